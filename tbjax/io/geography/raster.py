@@ -64,7 +64,7 @@ def read_raster(
     if total is not None and _numbers(total, (), "total", "a number of people") <= 0:
         raise InputError(f"`total` must be above 0, not {total!r}.")
     if shape is not None:
-        shape = _numbers(shape, (2,), "shape", "[rows, columns]", whole=True).tolist()
+        shape = [int(n) for n in _numbers(shape, (2,), "shape", "[rows, columns]", whole=True)]
         if min(shape) < 1 or math.prod(shape) > _MOST_CELLS:
             raise InputError(f"`shape` must give 1 to {_MOST_CELLS:,} cells, not {shape}.")
 

@@ -72,7 +72,9 @@ def read_regions(
     features = read_features(geojson, notes)
     keys, names = _identify(features, Path(geojson).name, key, label, rename or {})
     first = (table, key, table_key, where, columns, sheet, encoding, decimal)
-    requests = [dict(zip(_TABLE_OPTIONS, first, strict=True))] if table is not None else []
+    requests: list[Mapping[str, Any]] = []
+    if table is not None:
+        requests = [dict(zip(_TABLE_OPTIONS, first, strict=True))]
     if not isinstance(join, list | tuple) or not all(
         isinstance(request, Mapping) and {"table", "key"} <= request.keys() for request in join
     ):
@@ -123,7 +125,7 @@ def _identify(
 ) -> tuple[list[str], list[str]]:
     """Each feature's key, which is its own alone, and its name."""
     known = list(dict.fromkeys(name for feature in features for name in feature["properties"]))
-    label = label or next((name for name in known if fold(name) == "name"), key)
+    label = label or next((str(name) for name in known if fold(name) == "name"), key)
     check_names([key, label], known, f"property of {file}")
 
     def texts(name: str) -> list[str]:
@@ -187,7 +189,7 @@ def _align(table: Table, column: str, keys: Sequence[str], names: Sequence[str])
             differing = [
                 (name, x)
                 for name, x, y in zip(table.header, a.cells, b.cells, strict=True)
-                if name and x != y
+                if name and fold(x) != fold(y)
             ]
             fix = f"Keep one, as with where={dict(differing[:1])}." if differing else "Remove one."
             raise InputError(

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from tbjax.io.tables.headings import COUNT, RATE, SHARE, UNITS, Choice, named_ch
 from tbjax.io.tables.layouts import HEADER_NAMES, OWN_TABLE, Layout, identify
 from tbjax.io.tables.places import Place, place_keys, same_places, select_place
 from tbjax.io.tables.series import Series, per_100k, take_series
-from tbjax.io.tables.spelling import fold
+from tbjax.io.tables.spelling import squash
 from tbjax.io.tables.table import read_table
 
 _FLOWS = ("incidence", "deaths", "notifications")
@@ -90,6 +90,8 @@ def read_observations(
     choices = _choose(layout, columns, units)
     if population is not None:
         choices.pop("population", None)
+    if pooled:
+        choices = _poolable(layout, choices, columns, notes)
     series = _take_all(layout, choices, columns.get("year"), pooled, notes)
     essential = [] if columns else [q for q in layout.essential if q in choices]
     essential = essential or [q for q in choices if q != "population"] or list(choices)
@@ -141,9 +143,9 @@ def _choose(layout: Layout, columns: dict[str, str], units: dict[str, str]) -> d
             check_names([quantity], choices, f"quantity in {table.name}")
             choices[quantity] = choices[quantity]._replace(**{bound: column})
     check_names(units, choices, f"quantity in {table.name}")
-    spellings = {fold(unit).replace(" ", ""): unit for unit in UNITS} | {"per100k": RATE}
+    spellings = {squash(unit): unit for unit in UNITS} | {"per100k": RATE}
     for quantity, given in units.items():
-        unit = spellings.get(fold(given).replace(" ", ""), given)
+        unit = spellings.get(squash(given), given)
         check_names([unit], UNITS, "unit")
         choices[quantity] = choices[quantity]._replace(unit=unit)
     if unknown := [quantity for quantity, choice in choices.items() if choice.unit is None]:
@@ -162,6 +164,24 @@ def _choose(layout: Layout, columns: dict[str, str], units: dict[str, str]) -> d
                 f"cannot have. Choose another column, or one of the units {'; '.join(suitable)}."
             )
     return {quantity: choices[quantity] for quantity in _QUANTITIES if quantity in choices}
+
+
+def _poolable(
+    layout: Layout, choices: dict[str, Choice], asked: Collection[str], notes: list[str]
+) -> dict[str, Choice]:
+    """Leave out the rates that were not asked for, if there are counts to add up."""
+    places = set(place_keys(layout.table))
+    for total in {"total", "all", "world"}.intersection(name for key in places for name in key):
+        if len(places) > 1:
+            raise InputError(
+                f"{layout.table.name} has a place {total!r}, so pooling would count people twice. "
+                "Read that place, or list the others in `where`."
+            )
+    kept = {q: c for q, c in choices.items() if q in asked or UNITS[c.unit or COUNT][0] == COUNT}
+    if len(places) == 1 or not kept.keys() - {"population"}:
+        return choices
+    notes += [f"{q}: left out, since only counts can be pooled." for q in choices if q not in kept]
+    return kept
 
 
 def _take_all(

@@ -84,6 +84,8 @@ def take_series(
     if series.low is not None or series.high is not None:
         note += f", with bounds {' and '.join(repr(c) for c in (choice.low, choice.high) if c)}"
     note += f"; {len(years)} years in {years[0]}–{years[-1]}" if years[1:] else f"; {years[0]}"
+    if not monthly and any(month for _, month in periods):
+        note += ", with each date taken for its whole year"
     note += f", each from {parts} rows" if parts > 1 else ""
     notes.append(note + (f". Left out as incomplete: {partial}." if partial else "."))
     return series

@@ -12,15 +12,15 @@ _GAPS = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", ".", "..", "...
 
 
 def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
-    # Groups of two are the Indian lakh and crore: 12,34,567.
-    grouped = rf"[1-9]\d{{0,2}}(?:[{group}\s'’]\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}}(?![\d,])"
-    if group != ",":
-        grouped = grouped.partition("|")[0]
-    return re.compile(
-        rf"[-+−]?(?:(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
-    )
+    grouped = rf"[1-9]\d{{0,2}}(?:[{group}\s'’]\d{{3}})+"
+    if group == ",":
+        grouped += r"|[1-9]\d?(?:,\d\d)+,\d{3}"  # The Indian lakh and crore: 12,34,567.
+    fraction = rf"(?:[{decimal}]\d*)?"
+    plain = rf"(?:\d+{fraction}|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
+    return re.compile(rf"[-+]?(?:(?:{grouped}){fraction}|{plain})")
 
 
+_SIGNS = str.maketrans("−－．，", "--.,")
 _NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 
@@ -35,6 +35,11 @@ def fold(text: str) -> str:
     return " ".join("".join(kept).split())
 
 
+def squash(text: str) -> str:
+    """A folded name without its spaces, so that IndicatorCode is "Indicator code"."""
+    return fold(text).replace(" ", "")
+
+
 def is_gap(cell: str) -> bool:
     """Whether a cell in a column of numbers says that there is no value."""
     return cell.casefold() in _GAPS
@@ -42,12 +47,12 @@ def is_gap(cell: str) -> bool:
 
 def readings(cell: str) -> dict[str, float]:
     """The cell's finite value under each decimal mark with which it makes sense."""
-    found = {}
+    found, text = {}, cell.translate(_SIGNS)
     for mark, pattern in _NUMBERS.items():
         if isinstance(cell, Exact):
             value = float(cell)
-        elif pattern.fullmatch(cell):
-            digits = re.sub(rf"[^-+\deE{mark}]", "", cell.replace("−", "-"))
+        elif pattern.fullmatch(text):
+            digits = re.sub(rf"[^-+\deE{mark}]", "", text)
             value = float(digits.replace(",", "."))
         else:
             continue

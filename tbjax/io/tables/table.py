@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from tbjax.errors import InputError, suggest
 from tbjax.io.tables.cells import Exact, FilePath, Row, read_bytes, split_cells
-from tbjax.io.tables.spelling import decimal_mark, fold, is_gap, readings
+from tbjax.io.tables.spelling import decimal_mark, fold, is_gap, readings, squash
 
 Column = Float[np.ndarray, " rows"]
 YEAR_HEADING = re.compile(r"((?:19|20)\d\d)(?:\.0)?(?: \[YR\d{4}\])?")
@@ -62,7 +62,7 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Rows as wide as the header. Columns are found whatever their case and punctuation."""
+    """Rows as wide as the header. Columns are found whatever their case and spacing."""
 
     source: Source
     header: tuple[str, ...]
@@ -77,13 +77,13 @@ class Table:
 
     @cached_property
     def _folded(self) -> list[str]:
-        return [fold(column) for column in self.header]
+        return [squash(column) for column in self.header]
 
     def find(self, *names: str) -> str | None:
         """The header's spelling of the first of `names` that it has."""
         for name in names:
-            if fold(name) in self._folded:
-                return self.header[self._folded.index(fold(name))]
+            if squash(name) in self._folded:
+                return self.header[self._folded.index(squash(name))]
         return None
 
     def has(self, *names: str) -> bool:
@@ -92,7 +92,7 @@ class Table:
     def position(self, column: str) -> int:
         column = str(column)
         found = [i for i, name in enumerate(self.header) if name == column] or [
-            i for i, name in enumerate(self._folded) if name == fold(column)
+            i for i, name in enumerate(self._folded) if name == squash(column)
         ]
         if not found:
             hint = suggest(column, filter(None, self.header))
@@ -157,7 +157,7 @@ def read_table(
     The last few tables are remembered by content, so reading one in a loop is cheap.
     """
     data = read_bytes(path)
-    return _parse(data, Path(path).name, frozenset(map(fold, expect)), sheet, encoding, decimal)
+    return _parse(data, Path(path).name, frozenset(map(squash, expect)), sheet, encoding, decimal)
 
 
 @lru_cache(maxsize=4)
@@ -176,6 +176,7 @@ def _parse(
     if titles:
         notes.append(f"The header is line {rows[start].line}, below {' / '.join(titles)[:200]!r}.")
     body = [row for row in rows[start + 1 :] if row.cells != rows[start].cells]
+    body = [row for row in body if "".join(row.cells).strip("-–—=")]  # Rules of dashes.
     units = {}
     if len(body) > 1 and _describes_columns(body[0], body[1:20]):
         line, cells = body.pop(0)
@@ -200,7 +201,7 @@ def _is_value(cell: str) -> bool:
 def _likeness_to_header(row: Row, expect: frozenset[str]) -> tuple[bool, bool, int]:
     """A header has words, perhaps with a run of years; the expected names; and the most cells."""
     filled = [cell for cell in row.cells if cell]
-    expected = len(filled) > 1 and any(fold(cell) in expect for cell in filled)
+    expected = len(filled) > 1 and any(squash(cell) in expect for cell in filled)
     values = [cell for cell in filled if _is_value(cell)]
     years = all(map(YEAR_HEADING.fullmatch, values)) and len(set(values)) == len(values)
     wordy = not values or (years and (len(values) > 2 or (expected and len(filled) > 2)))
