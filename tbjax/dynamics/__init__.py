@@ -1,0 +1,1 @@
+"""How people move: between compartments (models), between places (spaces), in time (steppers)."""

@@ -1,0 +1,68 @@
+"""What a step, a cost or a bound may read besides the time, the state and the controls."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import TypeAlias
+
+from jaxtyping import Array
+
+from tbjax.dynamics.model import Flow, Model
+from tbjax.dynamics.spaces import Space
+from tbjax.dynamics.types import Controls, Field, Scalar, State
+from tbjax.errors import InputError, check_names
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Context(Mapping[str, Array]):
+    """The parameters at one time, by name, with the space and the step length: `p` in signatures.
+
+    It lives only while a function is traced, and is never stored.
+    """
+
+    t: Scalar
+    dt: Scalar
+    space: Space
+    constants: Mapping[str, Array]
+    schedules: Mapping[str, "Schedule"]
+    template: Model | None
+
+    def __getitem__(self, name: str) -> Array:
+        if name in self.schedules:
+            return self.schedules[name](self.t, self)
+        check_names([name], self, "parameter")
+        return self.constants[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.constants or name in self.schedules
+
+    def __iter__(self) -> Iterator[str]:
+        return iter([*self.constants, *self.schedules])
+
+    def __len__(self) -> int:
+        return len(self.constants) + len(self.schedules)
+
+    @functools.cached_property
+    def model(self) -> Model:
+        """The model, holding these parameters."""
+        if self.template is None:
+            raise InputError("This needs a model made of flows, and the problem has a bare step.")
+        return self.template.bind(self)
+
+    def at(self, t: Scalar) -> "Context":
+        """The same parameters at another time."""
+        return dataclasses.replace(self, t=t)
+
+    def flows(self, x: State, u: Controls) -> list[Flow]:
+        """The model's flows at this time."""
+        return self.model.flows(self.t, x, u, self.space.nearby)
+
+
+Schedule: TypeAlias = Callable[[Scalar, Context], Array]
+"""`(t, p)` to a number or a field: a value that may depend on time, place and parameters."""
+
+Quantity: TypeAlias = Callable[[Scalar, State, Controls, Context], Field]
+"""`(t, x, u, p)` to a value for each place, or to one number, the total over all places."""
+
+Step: TypeAlias = Callable[[Scalar, State, Controls, Context], State]
+"""`(t, x, u, p)` to the state at `t + p.dt`."""

@@ -1,0 +1,49 @@
+"""Arithmetic whose value and gradient stay finite at an empty compartment or cell.
+
+Masking a result is not enough: autodiff still multiplies the masked branch's infinite slope by
+zero. So each function here replaces its argument before it does anything that could overflow.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from tbjax.dynamics.types import Field
+
+
+@jax.custom_jvp
+def per_person(population: Field) -> Field:
+    """1 / population, and 0 where nobody lives."""
+    return 1 / jnp.where(population == 0, jnp.inf, population)
+
+
+@per_person.defjvp
+def _per_person_jvp(primals: tuple[Field], tangents: tuple[Field]) -> tuple[Field, Field]:
+    share = per_person(*primals)  # reused, since a division costs several multiplications
+    return share, -(tangents[0] * share) * share
+
+
+def divide(top: ArrayLike, bottom: ArrayLike) -> Field:
+    """top / bottom, with 0 / 0 = 0. Anything else over zero stays infinite."""
+    empty = jnp.equal(bottom, 0)
+    limit = jnp.where(jnp.equal(top, 0), 0, jnp.sign(jax.lax.stop_gradient(top)) * jnp.inf)
+    return jnp.where(empty, limit, top / jnp.where(empty, 1, bottom))
+
+
+def log(value: ArrayLike) -> Field:
+    """The natural logarithm, with a slope of 0 at 0."""
+    empty = jnp.equal(value, 0)
+    return jnp.where(empty, -jnp.inf, jnp.log(jnp.where(empty, 1, value)))
+
+
+def power(base: ArrayLike, exponent: ArrayLike) -> Field:
+    """base ** exponent, with a slope of 0 at 0 where the true one is infinite."""
+    steep = jnp.equal(base, 0) & jnp.less(exponent, 1)
+    limit = jnp.power(0.0, jax.lax.stop_gradient(exponent))
+    return jnp.where(steep, limit, jnp.power(jnp.where(steep, 1, base), exponent))
+
+
+def root(value: ArrayLike) -> Field:
+    """The square root, with a slope of 0 at 0."""
+    empty = jnp.equal(value, 0)
+    return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, value)))

@@ -1,0 +1,53 @@
+"""Demographic noise: one Brownian motion for each flow."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, UInt32
+
+from tbjax.dynamics import guarded
+from tbjax.dynamics.context import Context
+from tbjax.dynamics.model import balance
+from tbjax.dynamics.types import Controls, State, is_traced
+from tbjax.errors import InputError
+
+Draws = Float[Array, "flows *space"]
+"""One step's standard normal numbers."""
+
+
+class Noise(eqx.Module):
+    """dX = Σ_j ν_j (a_j dt + √(a_j / area) dW_j), where flow j has rate a_j and direction ν_j.
+
+    A flow's `variance` takes the place of its rate under the root. A state that the noise takes
+    below zero is set to zero. The paths are fixed by the seed, and the first n are the same
+    however many there are.
+    """
+
+    paths: int = eqx.field(static=True)
+    seed: UInt32[Array, ""]
+
+    def __init__(self, paths: int = 1000, seed: ArrayLike = 0) -> None:
+        if paths < 1:
+            raise InputError(f"Noise needs at least one path, not {paths}.")
+        if not is_traced(seed) and not 0 <= int(seed) < 2**32:  # pyright: ignore[reportArgumentType]
+            raise InputError(f"A seed is a whole number from 0 to {2**32 - 1}, not {seed}.")
+        self.paths = paths
+        self.seed = jnp.asarray(seed, jnp.uint32)
+
+    def fresh(self, draw: ArrayLike = 0, paths: int | None = None) -> "Noise":
+        """Paths that are independent of these, and of those of any other `draw`."""
+        key = jax.random.fold_in(jax.random.fold_in(jax.random.key(self.seed), 2**32 - 1), draw)
+        return Noise(paths or self.paths, jax.random.bits(key, dtype=jnp.uint32))
+
+
+def shock(x: State, u: Controls, p: Context, draws: Draws) -> State:
+    """What the noise adds to the state in one step."""
+    flows = p.flows(x, u)
+    variances = [jnp.abs(f.rate) if f.variance is None else f.variance for f in flows]
+    amounts = [guarded.root(p.dt / p.space.area * v) * draws[j] for j, v in enumerate(variances)]
+    return jax.tree.map(p.space.inside, balance(flows, x, amounts))
+
+
+def shaken(after: State, shocks: State) -> State:
+    """The state after a step and its shocks, with nobody below zero."""
+    return jax.tree.map(lambda x, dx: jnp.where(x + dx < 0, 0, x + dx), after, shocks)

@@ -1,0 +1,8 @@
+"""Where people live, whom they meet, and how they travel."""
+
+from tbjax.dynamics.spaces.base import Point, Space
+from tbjax.dynamics.spaces.grid import Grid
+from tbjax.dynamics.spaces.lattice import Lattice
+from tbjax.dynamics.spaces.regions import Regions
+
+__all__ = ["Grid", "Lattice", "Point", "Regions", "Space"]

@@ -1,0 +1,117 @@
+"""What every space offers, and the space of one well-mixed place."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from tbjax.dynamics.types import Field, Scalar, as_float, is_traced
+from tbjax.errors import InputError
+
+Mobility = Scalar | dict[str, Scalar] | None
+"""How fast people travel: one rate for all, a rate by compartment, or nobody travels."""
+
+
+class Space(eqx.Module):
+    """Places, with a contact sum (`nearby`) and a linear travel operator (`travel`).
+
+    A compartment X gains `mobility(X) * travel(X)` a unit of time. The defaults describe places
+    that have nothing to do with each other.
+    """
+
+    shape: eqx.AbstractVar[tuple[int, ...]]
+
+    @property
+    def size(self) -> int:
+        """The number of places, masked ones included."""
+        return math.prod(self.shape)
+
+    @property
+    def area(self) -> float:
+        """What one place's value is multiplied by in a total."""
+        return 1.0
+
+    @property
+    def inhabited(self) -> Bool[Array, "*space"] | None:
+        """Which places exist, or None if all do."""
+        return None
+
+    @property
+    def rates(self) -> Mobility:
+        """The travel rates as they were given."""
+        return None
+
+    def coordinates(self) -> dict[str, Field]:
+        """`x` and `y` of each place, where the space has them."""
+        return {}
+
+    def nearby(self, field: Field) -> Field:
+        """Σ_k w_jk · field_k for each place j."""
+        return field
+
+    def nearby_transposed(self, field: Field) -> Field:
+        """Σ_j w_jk · field_j for each place k."""
+        return field
+
+    def travel(self, field: Field) -> Field:
+        """Arrivals less departures, at unit mobility."""
+        return jnp.zeros_like(field)
+
+    def travel_transposed(self, field: Field) -> Field:
+        """The transpose of `travel`."""
+        return self.travel(field)
+
+    def departures(self) -> Field:
+        """The rate per person of leaving each place, at unit mobility."""
+        return jnp.zeros(self.shape)
+
+    def travel_implicitly(self, field: Field, duration: Scalar) -> Field:
+        """A backward Euler step of `travel`."""
+        raise InputError(
+            f"The method 'implicit-diffusion' needs a grid, not {type(self).__name__.lower()}. "
+            "Use 'positive', which also allows a step of any length."
+        )
+
+    def mobility(self, compartment: str) -> Scalar | None:
+        """The factor of `travel` for a compartment, or None if it stays put."""
+        return self.rates.get(compartment) if isinstance(self.rates, dict) else self.rates
+
+    def inside(self, field: Field) -> Field:
+        """`field`, with 0 in the places that do not exist."""
+        return field if self.inhabited is None else jnp.where(self.inhabited, field, 0)
+
+    def spread(self, value: ArrayLike) -> Field:
+        """A quantity as a field. One number is a total, and is shared evenly between places."""
+        value = jnp.asarray(value)
+        if not self.shape:
+            return value.sum()
+        if value.ndim == 0:
+            value = value / self.total(jnp.ones(self.shape, value.dtype))
+        return self.inside(jnp.broadcast_to(value, self.shape))
+
+    def total(self, field: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The sum over the last axes, which are those of the places, times their area."""
+        return self.area * self.inside(field).sum(axis=tuple(range(-len(self.shape), 0)))
+
+
+class Point(Space):
+    """One well-mixed place."""
+
+    shape: tuple[int, ...] = eqx.field(static=True, default=(), init=False)
+
+
+def as_mobility(rates: ArrayLike | Mapping[str, ArrayLike] | None, what: str) -> Mobility:
+    """Travel rates as arrays, checked."""
+
+    def checked(rate: Any) -> Scalar:
+        rate = as_float(rate)
+        if rate.ndim or not (is_traced(rate) or 0 <= float(rate) < math.inf):
+            raise InputError(f"{what} must be a number of at least 0, not {rate}.")
+        return rate
+
+    if isinstance(rates, Mapping):
+        return {name: checked(rate) for name, rate in rates.items()}
+    return None if rates is None else checked(rates)

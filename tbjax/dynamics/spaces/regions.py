@@ -1,0 +1,108 @@
+"""Regions joined by any contact or travel matrix, dense or sparse."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from tbjax.dynamics.spaces.base import Mobility, Space, as_mobility
+from tbjax.dynamics.types import Field, as_float, is_traced
+from tbjax.errors import InputError
+
+
+class Sparse(eqx.Module):
+    """The entries of a square matrix that are not zero."""
+
+    rows: Int[Array, " links"]
+    columns: Int[Array, " links"]
+    values: Float[Array, " links"]
+
+
+Matrix = Float[Array, "regions regions"] | Sparse
+
+
+class Regions(Space):
+    """nearby(X)_j = Σ_k contact_jk · X_k, and X_j gains Σ_k (travel_kj · X_k − travel_jk · X_j).
+
+    Args:
+        names: The regions' names, or how many there are.
+        contact: How much region j (row) meets region k (column). By default, only itself.
+        travel: The rate per person of moving from region j (row) to region k (column).
+        mobility: A factor of `travel`, for all compartments or by compartment (0 if left out).
+
+    A matrix is an array or a SciPy sparse matrix. A sparse one is never made dense.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    contact: Matrix | None
+    routes: Matrix | None
+    mobilities: Mobility
+
+    def __init__(
+        self,
+        names: int | Sequence[str],
+        contact: Any = None,
+        travel: Any = None,
+        mobility: ArrayLike | Mapping[str, ArrayLike] = 1.0,
+    ) -> None:
+        self.names = tuple(map(str, range(names) if isinstance(names, int) else names))
+        if not self.names or len(set(self.names)) != len(self.names):
+            raise InputError("There must be at least one region, and no two may share a name.")
+        self.contact = _as_matrix(contact, len(self.names), "contact")
+        self.routes = _as_matrix(travel, len(self.names), "travel")
+        self.mobilities = None if travel is None else as_mobility(mobility, "A mobility")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.names),)
+
+    @property
+    def rates(self) -> Mobility:
+        return self.mobilities
+
+    def nearby(self, field: Field) -> Field:
+        return field if self.contact is None else self._times(self.contact, field)
+
+    def nearby_transposed(self, field: Field) -> Field:
+        return field if self.contact is None else self._times(self.contact, field, transposed=True)
+
+    def travel(self, field: Field) -> Field:
+        if self.routes is None:
+            return super().travel(field)
+        return self._times(self.routes, field, transposed=True) - self.departures() * field
+
+    def travel_transposed(self, field: Field) -> Field:
+        if self.routes is None:
+            return super().travel(field)
+        return self._times(self.routes, field) - self.departures() * field
+
+    def departures(self) -> Field:
+        return super().departures() if self.routes is None else self._times(self.routes, 1.0)
+
+    def _times(self, matrix: Matrix, field: ArrayLike, transposed: bool = False) -> Field:
+        field = jnp.broadcast_to(field, self.shape)
+        if not isinstance(matrix, Sparse):
+            return jnp.matmul(matrix.T if transposed else matrix, field, precision="highest")
+        into, out_of = (matrix.rows, matrix.columns)[:: -1 if transposed else 1]
+        return jax.ops.segment_sum(matrix.values * field[out_of], into, self.size)
+
+
+def _as_matrix(matrix: Any, count: int, what: str) -> Matrix | None:
+    if matrix is None:
+        return None
+    if hasattr(matrix, "tocoo"):
+        entries = matrix.tocoo()
+        shape, values = entries.shape, as_float(entries.data)
+        matrix = Sparse(jnp.asarray(entries.row), jnp.asarray(entries.col), values)
+    else:
+        matrix = values = as_float(matrix)
+        shape = values.shape
+    if shape != (count, count):
+        raise InputError(f"The {what} matrix has shape {shape}, and there are {count} regions.")
+    if not is_traced(values) and not (np.isfinite(values) & (np.asarray(values) >= 0)).all():
+        raise InputError(f"The entries of the {what} matrix must be finite and at least 0.")
+    return matrix
