@@ -1,0 +1,57 @@
+"""The bounds of the free controls, in the layout of their levels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from tbjax.dynamics.context import Context
+from tbjax.dynamics.types import Controls
+from tbjax.problem.control import Control
+
+if TYPE_CHECKING:
+    from tbjax.problem.problem import Problem
+
+
+def at_each_step(
+    problem: Problem, value: Callable[[Context], Array]
+) -> Float[Array, "steps *space"]:
+    """`value(p)` at every step. If it is even in space, those axes have length 1."""
+    values = jax.vmap(lambda t: value(problem.context(t)))(problem.times[:-1])
+    return values.reshape(values.shape + (1,) * (1 + len(problem.space.shape) - values.ndim))
+
+
+def control_bounds(problem: Problem) -> tuple[Controls, Controls]:
+    """The lowest and the highest levels, as arrays that broadcast against the controls.
+
+    A level that covers several steps or places obeys the tightest of their bounds. In a place that
+    does not exist, both bounds are the idle level.
+    """
+    space = problem.space
+
+    def tightest(control: Control, side: int) -> Array:
+        how, loose = ((jax.ops.segment_max, -jnp.inf), (jax.ops.segment_min, jnp.inf))[side]
+        if callable((control.min, control.max)[side]):
+            values = at_each_step(problem, lambda p: control.limits(p)[side])
+        else:
+            values = control.limits(problem.context(0.0))[side]
+            values = values.reshape((1, *(values.shape or (1,) * len(space.shape))))
+        if values.size == 1 and control.zones is not None:
+            return values.reshape(1, 1)
+        if control.zones is not None and space.inhabited is not None:
+            values = jnp.where(space.inhabited, values, loose)
+        return control.gather(values, space, how)
+
+    lows, highs = {}, {}
+    for name in problem.control_shapes:
+        control = problem.controls[name]
+        low, high = tightest(control, 0), tightest(control, 1)
+        if control.zones is None and space.inhabited is not None:
+            idle = jnp.clip(0.0, low, high)
+            low, high = (jnp.where(space.inhabited, side, idle) for side in (low, high))
+        lows[name], highs[name] = low, high
+    return lows, highs

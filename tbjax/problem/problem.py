@@ -1,0 +1,348 @@
+"""`Problem`, which every solver, check and analysis works from."""
+
+import copy
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self, TypeVar, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from tbjax.dynamics.context import Context, Quantity, Schedule, Step
+from tbjax.dynamics.model import Model
+from tbjax.dynamics.noise import Noise
+from tbjax.dynamics.spaces import Point, Space
+from tbjax.dynamics.steppers import STEPPERS, Stepper
+from tbjax.dynamics.types import Controls, Field, Scalar, State, as_float, is_traced
+from tbjax.errors import InputError, RunError, check_names
+from tbjax.problem import costates, memory, rollout, trajectory, validation
+from tbjax.problem.adjoint import Adjoint, Unfit
+from tbjax.problem.bounds import control_bounds
+from tbjax.problem.constraint import Constraint
+from tbjax.problem.control import Control, Policy
+from tbjax.problem.layout import Layout
+from tbjax.problem.trajectory import Trajectory
+from tbjax.problem.values import Value, as_function, as_value, resolve
+
+F = TypeVar("F", bound=Callable)
+
+
+def _transformable(method: F) -> F:
+    """Bind a method as a hashable pytree. `jax.jit` refuses Equinox's own bound methods."""
+
+    def bound(self: Any) -> Any:
+        partial = jax.tree_util.Partial(method, self)
+        partial.__doc__, partial.__name__ = method.__doc__, method.__name__  # pyright: ignore[reportAttributeAccessIssue]
+        return partial
+
+    return cast(F, property(bound, doc=method.__doc__))
+
+
+class Problem(eqx.Module):
+    """Minimise ∫ running(t, x, u, p) dt + terminal(x(T), p), summed over places.
+
+    A problem is a pytree. Its numbers are leaves, so changing one never recompiles.
+
+    Args:
+        dynamics: A `Model`, or a bare step function `(t, x, u, p)` that returns the next state.
+        initial: Each compartment's start: a number, a field, or a function `(t, p)`. A model's
+            compartments that are left out start at 0.
+        horizon, steps: The length of the run, and the number of equal steps.
+        controls: The `Control`s by name.
+        running, terminal: The cost in each place.
+        space: By default, one well-mixed place.
+        method: A stepper, or its name. A bare step needs none.
+        parameters: What `p` holds besides the model's fields, or in place of them. A function
+            `(t, p)` is a parameter that varies.
+        constraints: Limits that a solution must respect.
+        noise: Demographic noise. The cost is then the mean over its paths.
+        ensemble: Several values, along a first axis, of some parameters. The cost is then the mean
+            over these members.
+        risk: A function of the samples' costs, to minimise in place of their mean.
+        adjoints: Hand-derived `Adjoint`s by name.
+        disease_free: The state at which R0 is taken, where the model has more than one.
+        allow_negative: Whether states may go below zero, because they are not people.
+    """
+
+    template: Model | None
+    step: Step | None
+    stepper: Stepper
+    space: Space
+    compartments: tuple[str, ...] = eqx.field(static=True)
+    start: dict[str, Value]
+    horizon: Scalar
+    steps: int = eqx.field(static=True)
+    named_controls: dict[str, Control]
+    control_names: tuple[str, ...] = eqx.field(static=True)
+    running: Quantity | None
+    terminal: Callable[[State, Context], Field] | None
+    parameters: dict[str, Array]
+    schedules: dict[str, Schedule]
+    constraints: tuple[Constraint, ...]
+    noise: Noise | None
+    ensemble: dict[str, Float[Array, "members ..."]]
+    risk: Callable[[Float[Array, " samples"]], Scalar] | None
+    adjoints: dict[str, Adjoint | Unfit]
+    disease_free: dict[str, Value] | None
+    allow_negative: bool = eqx.field(static=True)
+    layout: Layout
+
+    def __init__(
+        self,
+        dynamics: Model | Step,
+        *,
+        initial: Mapping[str, Any],
+        horizon: ArrayLike,
+        steps: int,
+        controls: Mapping[str, Control] | None = None,
+        running: Quantity | None = None,
+        terminal: Callable[[State, Context], Field] | None = None,
+        space: Space | None = None,
+        method: str | Stepper = "euler",
+        parameters: Mapping[str, Any] | None = None,
+        constraints: Sequence[Constraint] = (),
+        noise: Noise | None = None,
+        ensemble: Mapping[str, ArrayLike] | None = None,
+        risk: Callable[[Float[Array, " samples"]], Scalar] | None = None,
+        adjoints: Mapping[str, Adjoint | Unfit] | None = None,
+        disease_free: Mapping[str, Any] | None = None,
+        allow_negative: bool = False,
+    ) -> None:
+        if not isinstance(initial, Mapping):
+            raise InputError("`initial` is a dict of arrays by name, such as {'x': 1.0}.")
+        if isinstance(dynamics, Model):
+            own = dynamics.parameters
+            self.template, self.step = dynamics.bind(dict.fromkeys(own, as_float(0))), None
+            self.compartments = tuple(dynamics.compartments)
+        else:
+            own, self.template, self.step = {}, None, as_function(dynamics)
+            self.compartments = tuple(initial)
+        check_names([*initial, *(disease_free or ())], self.compartments, "compartment")
+        self.stepper = _as_stepper(method)
+        self.space = space or Point()
+        self.start = {name: as_value(initial.get(name, 0.0)) for name in self.compartments}
+        self.horizon, self.steps = as_float(horizon), steps
+        self.named_controls, self.control_names = dict(controls or {}), tuple(controls or ())
+        self.running, self.terminal = as_function(running), as_function(terminal)
+        self.parameters, self.schedules = _split_parameters({**own, **(parameters or {})})
+        self.constraints, self.noise, self.risk = tuple(constraints), noise, as_function(risk)
+        self.ensemble = _values(ensemble or {})
+        self.adjoints = dict(adjoints or {})
+        self.disease_free = None if disease_free is None else _values(disease_free)
+        self.allow_negative, self.layout = allow_negative, Layout()
+
+    def __check_init__(self) -> None:
+        validation.check_problem(self)
+
+    @_transformable
+    def cost(self, controls: Controls | Policy) -> Scalar:
+        """The cost of the free controls' levels, or of a policy. It checks nothing of the run."""
+        return _outcome(self, validation.check_controls(self, controls)).cost
+
+    @_transformable
+    def simulate(
+        self, controls: Controls | Policy | None = None, *, frames: int | None = None
+    ) -> Trajectory:
+        """Run the problem, uncontrolled by default, keeping every state or that many `frames`.
+
+        A run that goes negative or non-finite raises `RunError`. Under a JAX transformation it
+        cannot, so read `valid` there.
+        """
+        if frames is not None and frames < 1:
+            raise InputError(f"frames must be at least 1, not {frames}.")
+        kept = min(frames or math.inf, self.steps + 1) * (1 + len(self.controls) / len(self.start))
+        memory.require_room(self, (2 * kept + 8) * memory.state_bytes(self), "The trajectory")
+        controls = validation.check_controls(self, self.idle if controls is None else controls)
+        result = trajectory.record(self, controls, trajectory.spaced_frames(self.steps, frames))[0]
+        if not is_traced(result.valid) and not result.valid:
+            raise RunError(trajectory.describe_fault(self, controls))
+        return result
+
+    @_transformable
+    def costates(self, controls: Controls) -> dict[str, Float[Array, "..."]]:
+        """What one more person at each time and place adds to the cost, by autodiff."""
+        memory.require_room(self, 3 * self.steps * memory.state_bytes(self), "The costates")
+        return costates.costates(self, cast(Controls, validation.check_controls(self, controls)))
+
+    def constant_controls(self, level: ArrayLike | Mapping[str, ArrayLike]) -> Controls:
+        """Levels for each free control that are `level` throughout: one number, or one by name."""
+        memory.require_room(self, memory.control_bytes(self), "One set of controls")
+        shapes = self.control_shapes
+        levels = level if isinstance(level, Mapping) else dict.fromkeys(shapes, level)
+        check_names(levels, shapes, "free control")
+        return {n: jnp.full(shape, levels.get(n, 0.0), self.dtype) for n, shape in shapes.items()}
+
+    def uncontrolled(self) -> Controls:
+        """Levels for each free control at 0, clipped to its bounds."""
+        return _clipped(self, self.constant_controls(0.0))
+
+    @property
+    def idle(self) -> Policy:
+        """The uncontrolled run as a policy, which needs no array of levels."""
+        return _Idle(self.control_names)
+
+    def replace(
+        self,
+        *,
+        parameters: Mapping[str, Any] | None = None,
+        initial: Mapping[str, Any] | None = None,
+        controls: Mapping[str, Control] | None = None,
+        **others: Any,
+    ) -> Self:
+        """A copy with some parameters, initial values or controls changed. It is traceable.
+
+        `horizon`, `steps`, `method`, `space`, `running`, `terminal`, `constraints`, `noise`,
+        `ensemble`, `risk` and `adjoints` are replaced whole. Hand adjoints no longer fit after a
+        new cost or another kind of space.
+        """
+        check_names(parameters or (), [*self.parameters, *self.schedules], "parameter")
+        check_names(initial or (), self.compartments, "compartment")
+        check_names(controls or (), self.control_names, "control")
+        check_names(others, _CONVERTERS, "argument of replace")
+        changes = {_FIELDS.get(key, key): _CONVERTERS[key](value) for key, value in others.items()}
+        if {"running", "terminal"} & others.keys() and "adjoints" not in others:
+            changes["adjoints"] = dict.fromkeys(self.adjoints, Unfit("the cost has been replaced"))
+        values = {**self.parameters, **self.schedules, **(parameters or {})}
+        changes["parameters"], changes["schedules"] = _split_parameters(values)
+        changes["start"] = self.start | _values(initial or {})
+        changes["named_controls"] = self.named_controls | dict(controls or {})
+        if type(changes.get("space", self.space)) is not type(self.space):
+            unfit = dict.fromkeys(self.adjoints, Unfit("the space is of another kind"))
+            changes.setdefault("adjoints", unfit)
+        changed = copy.copy(self)
+        for field, value in changes.items():
+            object.__setattr__(changed, field, value)
+        changed = changed.astype(self.dtype)
+        validation.check_problem(changed)
+        return changed
+
+    def astype(self, dtype: Any) -> Self:
+        """The same problem in another precision."""
+        return jax.tree.map(
+            lambda leaf: leaf.astype(dtype) if eqx.is_inexact_array(leaf) else leaf, self
+        )
+
+    def adjoint(self, which: str | Adjoint) -> Adjoint:
+        """A hand-derived adjoint, or the problem's own of this name, if it fits the problem."""
+        if isinstance(which, str):
+            if not self.adjoints:
+                raise InputError(
+                    f"This problem has no hand-derived adjoint, so none named {which!r}. Give it "
+                    "an [adjoint] table, or leave the costates to autodiff."
+                )
+            check_names([which], self.adjoints, "adjoint")
+        adjoint = self.adjoints[which] if isinstance(which, str) else which
+        if reason := costates.misfit(self, adjoint):
+            name = f"{which} adjoint" if isinstance(which, str) else "adjoint"
+            raise InputError(
+                f"The {name} does not fit this problem: {reason}. Undo that change, or leave the "
+                "costates to autodiff."
+            )
+        return cast(Adjoint, adjoint)
+
+    @property
+    def fitting_adjoints(self) -> list[str]:
+        """The names of the hand adjoints that hold for this problem."""
+        return [n for n, adjoint in self.adjoints.items() if not costates.misfit(self, adjoint)]
+
+    def context(self, t: ArrayLike) -> Context:
+        """`p` at time `t`."""
+        t = jnp.asarray(t, self.dtype)
+        return Context(t, self.dt, self.space, self.parameters, self.schedules, self.template)
+
+    @property
+    def initial(self) -> State:
+        """The state at t = 0."""
+        p, shape = self.context(0.0), self.space.shape
+        values = {name: resolve(self.start[name], p) for name in self.compartments}
+        return {
+            n: self.space.inside(jnp.broadcast_to(v, shape or v.shape)) for n, v in values.items()
+        }
+
+    @property
+    def controls(self) -> dict[str, Control]:
+        """Every control, in the order in which they were given."""
+        return {name: self.named_controls[name] for name in self.control_names}
+
+    @property
+    def control_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each free control's levels."""
+        free = {name: c for name, c in self.controls.items() if c.fixed is None}
+        return {name: control.shape(self.steps, self.space) for name, control in free.items()}
+
+    @property
+    def flow_ends(self) -> list[tuple[str | None, str | None]]:
+        """The source and the target of each of the model's flows."""
+        return validation.flow_ends(self)
+
+    @property
+    def dt(self) -> Scalar:
+        """The length of a step."""
+        return self.horizon / self.steps
+
+    @property
+    def times(self) -> Float[Array, " times"]:
+        """The start of each step, and the end."""
+        return jnp.arange(self.steps + 1, dtype=self.dtype) * self.dt
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision of every array."""
+        return self.horizon.dtype
+
+    @property
+    def uncertain(self) -> bool:
+        """Whether a run is many samples, because of noise or an ensemble."""
+        return self.noise is not None or bool(self.ensemble)
+
+
+class _Idle(eqx.Module):
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __call__(self, t: Scalar, x: State) -> Controls:
+        return dict.fromkeys(self.names, jnp.zeros_like(t))
+
+
+_outcome = eqx.filter_jit(rollout.outcome)
+
+
+@eqx.filter_jit
+def _clipped(problem: Problem, controls: Controls) -> Controls:
+    return jax.tree.map(jnp.clip, controls, *control_bounds(problem))
+
+
+def _as_stepper(method: str | Stepper) -> Stepper:
+    if isinstance(method, Stepper):
+        return method
+    check_names([method], STEPPERS, "method")
+    return STEPPERS[method]
+
+
+def _values(given: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: as_value(value) for name, value in given.items()}
+
+
+def _split_parameters(given: Mapping[str, Any]) -> tuple[dict[str, Array], dict[str, Schedule]]:
+    """The parameters that are numbers, and those that are functions."""
+    values = _values(given)
+    schedules = {name: value for name, value in values.items() if callable(value)}
+    return {name: value for name, value in values.items() if name not in schedules}, schedules
+
+
+_FIELDS = {"method": "stepper"}
+_CONVERTERS: dict[str, Callable[[Any], Any]] = {
+    "horizon": as_float,
+    "steps": lambda steps: steps,
+    "method": _as_stepper,
+    "space": lambda space: space or Point(),
+    "running": as_function,
+    "terminal": as_function,
+    "constraints": tuple,
+    "noise": lambda noise: noise,
+    "ensemble": lambda ensemble: _values(ensemble or {}),
+    "risk": as_function,
+    "adjoints": dict,
+}

@@ -1,0 +1,135 @@
+"""What is checked before a run: shapes and names always, and values where they are known."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tbjax.dynamics.types import Controls, is_traced
+from tbjax.errors import InputError, check_names
+from tbjax.problem import memory, rollout
+from tbjax.problem.bounds import control_bounds
+from tbjax.problem.control import Policy
+
+if TYPE_CHECKING:
+    from tbjax.problem.problem import Problem
+
+
+def check_problem(problem: Problem) -> None:
+    """Refuse a problem that cannot be run."""
+    _check_structure(problem)
+    if not is_traced(problem):
+        _check_values(problem)
+
+
+def _check_structure(problem: Problem) -> None:
+    if isinstance(problem.steps, bool) or not isinstance(problem.steps, int) or problem.steps < 1:
+        raise InputError(f"time.steps must be a whole number of at least 1, not {problem.steps}.")
+    if problem.noise and problem.template is None:
+        raise InputError("Noise is derived from flows, and this problem has a bare step.")
+    if isinstance(problem.space.rates, dict):
+        check_names(problem.space.rates, problem.compartments, "compartment")
+    names = [constraint.name for constraint in problem.constraints]
+    if doubled := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"Two constraints are named {doubled[0]!r}. Rename one.")
+    if len({jnp.shape(values)[:1] for values in problem.ensemble.values()} | {()}) > 2 or any(
+        values.ndim == 0 or len(values) == 0 for values in problem.ensemble.values()
+    ):
+        raise InputError("An ensemble gives each of its parameters the same number of values.")
+    check_names(problem.ensemble, problem.parameters, "parameter")
+    for name, control in problem.controls.items():
+        if control.intervals is not None and not 1 <= control.intervals <= problem.steps:
+            raise InputError(
+                f"controls.{name}.intervals must be from 1 to time.steps ({problem.steps}), "
+                f"not {control.intervals}."
+            )
+        for key in ("min", "max", "fixed", "zones"):
+            _check_places(problem, f"controls.{name}.{key}", getattr(control, key))
+    for name, value in problem.start.items():
+        if problem.space.shape or problem.template is not None:
+            _check_places(problem, f"initial.{name}", value)
+    memory.require_room(problem, 4 * memory.state_bytes(problem) + 32 * problem.steps, "The run")
+
+
+def _check_places(problem: Problem, key: str, value: Any) -> None:
+    if eqx.is_array(value) and value.shape not in ((), problem.space.shape):
+        raise InputError(
+            f"{key} has shape {value.shape}. It must be one number, or a value for each place: "
+            f"shape {problem.space.shape}."
+        )
+
+
+@eqx.filter_jit
+def _evaluate(problem: Problem) -> tuple[Any, ...]:
+    return problem.initial, control_bounds(problem), problem.space.departures().max()
+
+
+def _check_values(problem: Problem) -> None:
+    horizon = float(problem.horizon)
+    if not 0 < horizon < math.inf:
+        raise InputError(f"time.horizon must be a time above 0, not {horizon}.")
+    for name, value in (problem.parameters | problem.ensemble).items():
+        if not np.isfinite(value).all():
+            raise InputError(f"parameters.{name} must be finite.")
+    initial, (lows, highs), departures = jax.device_get(_evaluate(problem))
+    for name, field in initial.items():
+        if not np.isfinite(field).all():
+            raise InputError(f"initial.{name} must be finite in every place.")
+        if field.min() < 0 and not problem.allow_negative:
+            raise InputError(f"initial.{name} is {field.min():g}. People cannot be negative.")
+    for name in lows:
+        if not (lows[name] <= highs[name]).all():
+            raise InputError(f"controls.{name}: min must be a number that is not above max.")
+    fastest = max(map(float, jax.tree.leaves(problem.space.rates)), default=0.0) * departures
+    needed = horizon * fastest / problem.stepper.travel_limit * (1 - 1e-6)
+    if problem.step is None and problem.steps < needed:
+        grid = hasattr(problem.space, "diffusion")
+        what, other = ("diffusion", "implicit-diffusion") if grid else ("travel", "positive")
+        raise InputError(
+            f"A step of {horizon / problem.steps:.4g} is too long for {what}, which is stable up "
+            f"to {horizon / needed:.4g}. Set time.steps to at least {np.ceil(needed):.0f}, or "
+            f"time.method to {other!r}."
+        )
+
+
+def check_controls(problem: Problem, controls: Controls | Policy) -> Controls | Policy:
+    """`controls` in the problem's precision, if they have the names and shapes that it asks for."""
+    if not isinstance(controls, Mapping):
+        if not callable(controls):
+            raise InputError(
+                "Controls are a dict of arrays by name, as from `problem.constant_controls`, or a "
+                f"policy. Got {type(controls).__name__}."
+            )
+        return controls
+    shapes = problem.control_shapes
+    if held := [name for name in controls if name in problem.controls and name not in shapes]:
+        raise InputError(f"The control {held[0]!r} is fixed, so it takes no levels.")
+    check_names(controls, shapes, "control")
+    for name, shape in shapes.items():
+        if name not in controls:
+            raise InputError(f"The levels of the control {name!r} are missing.")
+        if jnp.shape(controls[name]) != shape:
+            raise InputError(
+                f"The control {name!r} has shape {jnp.shape(controls[name])}, and needs {shape}. "
+                "`problem.constant_controls` makes arrays of the right shape."
+            )
+    return {name: jnp.asarray(controls[name], problem.dtype) for name in shapes}
+
+
+def flow_ends(problem: Problem) -> list[tuple[str | None, str | None]]:
+    """The source and the target of each flow, found without computing anything."""
+    ends: list[tuple[str | None, str | None]] = []
+
+    def trace() -> None:
+        x = problem.initial
+        u = rollout.applied(problem, lambda t, x: dict.fromkeys(problem.controls, t), 0, x)
+        ends.extend((flow.source, flow.target) for flow in problem.context(0.0).flows(x, u))
+
+    jax.eval_shape(trace)
+    return ends
