@@ -1,0 +1,1 @@
+"""One driver, and one file for each method that it can drive."""

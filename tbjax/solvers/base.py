@@ -1,0 +1,94 @@
+"""What a method must supply, and what a solve returns."""
+
+import abc
+import enum
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from tbjax.dynamics.types import Controls, Scalar
+from tbjax.errors import InputError
+from tbjax.problem.problem import Problem
+from tbjax.solvers.objective import Objective
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    """The residual of the true gradient is within the tolerance, and the constraints hold."""
+    STOPPED = 2
+    """The method met its own rule at a point that is not an optimum."""
+    MAX_ITERATIONS = 3
+    STALLED = 4
+    """No step lowers the cost any more."""
+    NOT_FINITE = 5
+    NEGATIVE = 6
+    INFEASIBLE = 7
+
+
+class Info(eqx.Module):
+    """What one step reports about the method's current answer.
+
+    Attributes:
+        residual: The method's own measure of its distance from an optimum.
+        stopped: Whether the method met its own rule.
+        evaluations: How many times this step evaluated the cost and its gradient.
+    """
+
+    cost: Scalar
+    residual: Scalar
+    stopped: Bool[Array, ""]
+    stalled: Bool[Array, ""] | bool = False
+    evaluations: Int[Array, ""] | int = 1
+
+
+class Solver(eqx.Module):
+    """A method: a state, and a step that improves it. The driver owns the loop.
+
+    `init` evaluates nothing, so that the gradient is compiled only once, in `step`.
+    """
+
+    name: eqx.AbstractVar[str]
+    max_iterations: ClassVar[int] = 1000
+
+    @abc.abstractmethod
+    def init(self, objective: Objective, start: Controls) -> Any:
+        """The state before the first step. `start` is within the bounds."""
+
+    @abc.abstractmethod
+    def step(self, objective: Objective, state: Any) -> tuple[Any, Info]:
+        """The next state."""
+
+    def answer(self, state: Any) -> Controls:
+        """The controls that the last `Info` describes."""
+        return state.controls
+
+    @property
+    def measures_true_residual(self) -> bool:
+        """Whether `Info.residual` is that of the true gradient. If not, the driver measures it."""
+        return True
+
+    def check(self, problem: Problem) -> None:
+        """Refuse a problem that the method cannot honour."""
+        if problem.constraints:
+            raise InputError(
+                f"The solver {self.name!r} cannot honour the constraint "
+                f"{problem.constraints[0].name!r}. Use the solver 'auto'."
+            )
+
+
+class History(eqx.Module):
+    """The method's answer after each iteration. Under `jit`, unused entries are NaN."""
+
+    cost: Float[Array, " iterations"]
+    residual: Float[Array, " iterations"]
+    evaluations: Float[Array, " iterations"]
+
+    @classmethod
+    def empty(cls, length: int, dtype: Any) -> "History":
+        """Room for `length` iterations."""
+        return cls(*jnp.full((3, length), jnp.nan, dtype))

@@ -1,0 +1,77 @@
+"""`solve`: pick a method, check the request, and hand both to the driver."""
+
+import math
+from collections.abc import Callable
+from typing import cast
+
+import optax
+
+from tbjax.dynamics.types import Controls, is_traced
+from tbjax.errors import InputError, check_names
+from tbjax.problem import memory
+from tbjax.problem.problem import Problem
+from tbjax.problem.validation import check_controls
+from tbjax.solvers.base import Solver
+from tbjax.solvers.driver import Progress, drive
+from tbjax.solvers.objective import objective_of
+from tbjax.solvers.projected import ADAM, Projected
+from tbjax.solvers.solution import Solution
+from tbjax.solvers.spectral import Spectral
+from tbjax.solvers.sweep import Sweep
+
+SOLVERS: dict[str, Callable[[Problem], Solver]] = {
+    "auto": lambda problem: Spectral(),
+    "spectral": lambda problem: Spectral(),
+    "adam": lambda problem: ADAM,
+    "sweep": lambda problem: Sweep("exact" if "exact" in problem.fitting_adjoints else None),
+}
+
+CONTROL_COPIES = 7
+"""How many sets of controls a first-order method holds at once."""
+
+
+def solve(
+    problem: Problem,
+    solver: str | Solver | optax.GradientTransformation = "auto",
+    *,
+    start: Controls | None = None,
+    tol: float | None = None,
+    max_iterations: int | None = None,
+    callback: Callable[[Progress], None] | None = None,
+    resume: Callable[[Progress], Progress] | None = None,
+) -> Solution:
+    """Find the controls of least cost. Read `converged` before trusting them.
+
+    Args:
+        solver: "auto", "spectral", "adam", "sweep", a `Solver`, or any Optax optimiser.
+        start: The first guess. By default, the uncontrolled levels.
+        tol: The residual to reach: by default 1e-6 in float64, and 1e-4 in float32.
+        max_iterations: The cap, if not the method's own.
+        callback: Is called now and then with an object that has `iterations`, `evaluations`,
+            `cost` and `residual`. It is not called under a JAX transformation.
+    """
+    if not problem.control_shapes:
+        raise InputError(
+            "There is nothing to choose: the problem has no control that is not fixed."
+        )
+    if tol is not None and not is_traced(tol) and not 0 < tol < math.inf:
+        raise InputError(f"The tolerance must be a number above 0, not {tol}.")
+    if max_iterations is not None and not 1 <= max_iterations < 2**31:
+        raise InputError(f"The cap on iterations must be at least 1, not {max_iterations}.")
+    method = as_solver(solver, problem)
+    method.check(problem)
+    needed = memory.gradient_bytes(problem) + CONTROL_COPIES * memory.control_bytes(problem)
+    memory.require_room(problem, needed, "The solve")
+    first = problem.uncontrolled() if start is None else check_controls(problem, start)
+    cap = max_iterations or method.max_iterations
+    return drive(method, objective_of(problem, tol), cast(Controls, first), cap, callback, resume)
+
+
+def as_solver(solver: str | Solver | optax.GradientTransformation, problem: Problem) -> Solver:
+    """The method that a name or an Optax optimiser stands for."""
+    if isinstance(solver, Solver):
+        return solver
+    if isinstance(solver, optax.GradientTransformation):
+        return Projected(solver)
+    check_names([solver], SOLVERS, "solver")
+    return SOLVERS[solver](problem)
