@@ -1,0 +1,1 @@
+"""All that touches a file: scenarios and their expressions, tables, maps and saved results."""

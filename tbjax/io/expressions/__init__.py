@@ -1,0 +1,1 @@
+"""The arithmetic that scenario files are written in. It is parsed, and never run as code."""
