@@ -1,0 +1,48 @@
+"""Optimal control of tuberculosis models in JAX: where, when and how much to treat.
+
+Names are imported when they are first used, so `import tbjax` does not import JAX.
+"""
+
+import importlib
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Adjoint": "problem.adjoint",
+    "Constraint": "problem.constraint",
+    "Control": "problem.control",
+    "Flow": "dynamics.model",
+    "Grid": "dynamics.spaces",
+    "InputError": "errors",
+    "Lattice": "dynamics.spaces",
+    "Model": "dynamics.model",
+    "Noise": "dynamics.noise",
+    "Point": "dynamics.spaces",
+    "Problem": "problem.problem",
+    "Regions": "dynamics.spaces",
+    "RunError": "errors",
+    "Scenario": "io.scenario",
+    "Solution": "solvers.solution",
+    "Status": "solvers.base",
+    "Sweep": "solvers.sweep",
+    "Trajectory": "problem.trajectory",
+    "load": "io.scenario",
+    "shard": "problem.devices",
+    "solve": "solvers.solve",
+    "spectral": "solvers.spectral",
+    "total": "dynamics.model",
+}
+
+__all__ = list(_HOMES)  # pyright: ignore[reportUnsupportedDunderAll]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'tbjax' has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"tbjax.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,13 +1,20 @@
 """Tests run in float64, and see two CPU devices."""
 
+import json
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import pytest
 from hypothesis import settings
 
+from tbjax.cli import main
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
+# Many tests compile the same programs, and the workers of one run share them through this cache.
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".pytest_cache/jax"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -21,3 +28,24 @@ def shared_data():
     if not SHARED_DATA.is_dir():
         pytest.skip("the real data files are not beside the checkout, in ../shared/data")
     return SHARED_DATA
+
+
+class Reply(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run the command line in this process: `cli("solve", "diffusion", "--json").json`."""
+
+    def run(*words):
+        status = main([str(word) for word in words])
+        return Reply(status, *capsys.readouterr())
+
+    return run

@@ -1,0 +1,5 @@
+"""`python -m tbjax`."""
+
+from tbjax.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,64 @@
+"""The folder that --out names."""
+
+import argparse
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from tbjax.cli.output import Outcome, to_json
+from tbjax.io.files import check_writable, writing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+
+class Folder:
+    """Where a command writes. It is false without --out.
+
+    Make it before the work starts: it refuses at once if `files`, `figures` or the command's own
+    `<command>.json` would replace earlier results.
+    """
+
+    def __init__(
+        self, args: argparse.Namespace, files: Iterable[str] = (), figures: Iterable[str] = ()
+    ) -> None:
+        self.path: Path | None = args.out
+        self.overwrite, self.format = args.overwrite, args.figures
+        self.summary = f"{args.command}.json"
+        self.written: list[str] = []
+        if self.path is not None:
+            for name in (self.summary, *files, *(f"{stem}.{self.format}" for stem in figures)):
+                check_writable(self.path / name, self.overwrite)
+
+    def __bool__(self) -> bool:
+        return self.path is not None
+
+    def write(self, name: str, writer: Callable[[Path], Any]) -> None:
+        """Have `writer` write one file, which appears whole or not at all."""
+        if self.path is not None:
+            with writing(self.path / name, self.overwrite) as partial:
+                writer(partial)
+            self.written.append(name)
+
+    def text(self, name: str, text: str) -> None:
+        """Write a text file."""
+        self.write(name, lambda path: path.write_text(text, encoding="utf-8"))
+
+    def csv(self, name: str, frame: "DataFrame") -> None:
+        """Write a table."""
+        from tbjax.io.tables import write_csv
+
+        self.write(name, lambda path: write_csv(path, frame))
+
+    def figure(self, stem: str, figure: "Figure") -> None:
+        """Write a figure in the format that --figures names."""
+        self.write(f"{stem}.{self.format}", figure.savefig)
+
+    def close(self, outcome: Outcome) -> Outcome:
+        """Write the outcome's JSON, and add to its display what was written."""
+        if self.path is None:
+            return outcome
+        self.text(self.summary, to_json(outcome.data) + "\n")
+        note = f"Wrote {', '.join(self.written)} to {self.path}"
+        return Outcome(outcome.data, [*outcome.display, note], outcome.failure)
