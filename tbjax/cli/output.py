@@ -8,6 +8,8 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+from tbjax.display import cell
+
 
 @dataclasses.dataclass(frozen=True)
 class Outcome:
@@ -36,22 +38,6 @@ def to_json(data: Any) -> str:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     return json.dumps(plain(data), indent=2, allow_nan=False, default=str)
-
-
-def cell(value: Any) -> str:
-    """A value as people read it."""
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if value is None or (isinstance(value, float) and math.isnan(value)):
-        return "–"
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, float):
-        return (
-            f"{value:.2e}"
-            if 0 < abs(value) < 1e-3
-            else f"{value:,.{8 if abs(value) >= 1e3 else 5}g}"
-        )
-    return str(value)
 
 
 def table(columns: Sequence[str], rows: Iterable[Sequence[Any]], title: str | None = None) -> Any:

@@ -1,0 +1,60 @@
+"""Values and tables as people read them, in a terminal or a notebook. Text always stays text."""
+
+import html
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+Rows = Iterable[Sequence[Any]]
+
+
+def cell(value: Any) -> str:
+    """A value as people read it."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "–"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return (
+            f"{value:.2e}"
+            if 0 < abs(value) < 1e-3
+            else f"{value:,.{8 if abs(value) >= 1e3 else 5}g}"
+        )
+    return str(value)
+
+
+def alignments(count: int, rows: Sequence[Sequence[Any]]) -> list[str]:
+    """For each of `count` columns, "left" if it holds any words, and "right" for numbers."""
+    worded = [any(isinstance(row[index], str) for row in rows) for index in range(count)]
+    return ["left" if words else "right" for words in worded]
+
+
+def text_table(columns: Sequence[str], rows: Rows, title: str | None = None) -> str:
+    """A table in plain text. If every heading is empty, there is no row of headings."""
+    rows = list(rows)
+    lines = [[cell(value) for value in row] for row in ([columns] if any(columns) else []) + rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    pads = [str.ljust if side == "left" else str.rjust for side in alignments(len(columns), rows)]
+    padded = [[pad(*item) for pad, *item in zip(pads, line, widths, strict=True)] for line in lines]
+    return "\n".join(([title] if title else []) + ["  ".join(line).rstrip() for line in padded])
+
+
+def html_table(columns: Sequence[str], rows: Rows, title: str | None = None) -> str:
+    """The same table in HTML, with all text escaped, and kept from a notebook's typesetter."""
+    rows = list(rows)
+    sides = alignments(len(columns), rows)
+
+    def line(tag: str, values: Sequence[Any]) -> str:
+        cells = (
+            f'<{tag} style="text-align: {side}">{html.escape(cell(value))}</{tag}>'
+            for side, value in zip(sides, values, strict=True)
+        )
+        return f"<tr>{''.join(cells)}</tr>"
+
+    caption = f'<caption style="text-align: left">{html.escape(title)}</caption>' if title else ""
+    head = f"<thead>{line('th', columns)}</thead>" if any(columns) else ""
+    body = "".join(line("td", row) for row in rows)
+    return (
+        f'<table class="tex2jax_ignore mathjax_ignore">{caption}{head}<tbody>{body}</tbody></table>'
+    )
