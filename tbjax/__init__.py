@@ -10,6 +10,7 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "Adjoint": "problem.adjoint",
+    "CVaR": "problem.risk",
     "Constraint": "problem.constraint",
     "Control": "problem.control",
     "Flow": "dynamics.model",
@@ -28,9 +29,13 @@ _HOMES = {
     "Sweep": "solvers.sweep",
     "Trajectory": "problem.trajectory",
     "load": "io.scenario",
+    "load_result": "io.results",
+    "restore": "io.results",
+    "save_result": "io.results",
     "shard": "problem.devices",
     "solve": "solvers.solve",
     "spectral": "solvers.spectral",
+    "to_dataset": "io.results",
     "total": "dynamics.model",
 }
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -28,15 +29,15 @@ def at_each_step(
 def control_bounds(problem: Problem) -> tuple[Controls, Controls]:
     """The lowest and the highest levels, as arrays that broadcast against the controls.
 
-    A level that covers several steps or places obeys the tightest of their bounds. In a place that
-    does not exist, both bounds are the idle level.
+    A level that covers several steps, places or ensemble members obeys the tightest of their
+    bounds. In a place that does not exist, both bounds are the idle level.
     """
     space = problem.space
 
     def tightest(control: Control, side: int) -> Array:
         how, loose = ((jax.ops.segment_max, -jnp.inf), (jax.ops.segment_min, jnp.inf))[side]
         if callable((control.min, control.max)[side]):
-            values = at_each_step(problem, lambda p: control.limits(p)[side])
+            values = at_each_step(problem, lambda p: _in_every_member(problem, control, side, p))
         else:
             values = control.limits(problem.context(0.0))[side]
             values = values.reshape((1, *(values.shape or (1,) * len(space.shape))))
@@ -55,3 +56,14 @@ def control_bounds(problem: Problem) -> tuple[Controls, Controls]:
             low, high = (jnp.where(space.inhabited, side, idle) for side in (low, high))
         lows[name], highs[name] = low, high
     return lows, highs
+
+
+def _in_every_member(problem: Problem, control: Control, side: int, p: Context) -> Array:
+    """The tightest lower or upper bound over the ensemble, whose parameters the bound may read."""
+    if not problem.ensemble:
+        return control.limits(p)[side]
+
+    def bound(member: dict[str, Array]) -> Array:
+        return control.limits(dataclasses.replace(p, constants={**p.constants, **member}))[side]
+
+    return (jnp.max, jnp.min)[side](jax.vmap(bound)(problem.ensemble), axis=0)

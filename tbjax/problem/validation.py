@@ -67,7 +67,10 @@ def _check_places(problem: Problem, key: str, value: Any) -> None:
 
 @eqx.filter_jit
 def _evaluate(problem: Problem) -> tuple[Any, ...]:
-    return problem.initial, control_bounds(problem), problem.space.departures().max()
+    initial = problem.initial
+    if problem.ensemble:
+        initial = jax.vmap(lambda row: problem.replace(parameters=row).initial)(problem.ensemble)
+    return initial, control_bounds(problem), problem.space.departures().max()
 
 
 def _check_values(problem: Problem) -> None:

@@ -29,6 +29,7 @@ from tbjax.io.expressions.vocabulary import (
     in_order,
 )
 from tbjax.io.scenario import adjoints, values
+from tbjax.io.scenario.ensemble import read_ensemble, read_risk
 from tbjax.io.scenario.schema import ConstraintTable, ControlTable, ScenarioTable
 from tbjax.io.scenario.spaces import Territory
 from tbjax.models import SYSTEMS
@@ -94,9 +95,11 @@ class Builder:
             ),
             space=self.space,
             method=self._stepper(),
-            parameters=self._parameters(),
+            parameters=(parameters := self._parameters()),
             constraints=[self._constraint(i, c) for i, c in enumerate(table.constraints)],
             noise=noise,
+            ensemble=read_ensemble(table, parameters),
+            risk=read_risk(table),
             disease_free=None if free is None else self._state(free, "disease_free"),
             allow_negative=table.model.allow_negative,
             adjoints=self._adjoints(),

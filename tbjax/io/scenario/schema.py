@@ -57,6 +57,7 @@ class TimeTable(Table):
 class CostTable(Table):
     running: Text = "0"
     terminal: Text = "0"
+    cvar: Number | None = None
 
 
 class ConstraintTable(Table):
@@ -107,5 +108,6 @@ class ScenarioTable(Table):
     space: dict[str, Any] = {}
     sources: list[SourceTable] = []
     noise: NoiseTable | None = None
+    ensemble: dict[str, Any] = {}
     adjoint: AdjointTable | None = None
     disease_free: dict[str, Value] | None = None
