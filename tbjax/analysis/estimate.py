@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from tbjax.dynamics.types import Controls, Scalar
 from tbjax.problem import rollout, samples
@@ -29,8 +30,12 @@ def on_fresh_paths(problem: Problem, paths: int | None = None) -> Problem:
 
 @eqx.filter_jit
 def estimate(problem: Problem, plan: Controls | Policy) -> Estimate:
-    """The cost on the problem's own paths. A risk's error is that of its value over batches."""
-    costs = rollout.sample_outcomes(problem, plan).cost
+    """The cost on the problem's own paths."""
+    return from_costs(problem, rollout.sample_outcomes(problem, plan).cost)
+
+
+def from_costs(problem: Problem, costs: Float[Array, "*samples"]) -> Estimate:
+    """The same from each sample's cost. A risk's error is that of its value over batches."""
     cost = samples.risk(problem, costs)
     if problem.noise is None:
         return Estimate(cost, None)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -62,43 +62,52 @@ def _floor(problem: Problem, x: State) -> Scalar:
     return -slack * jnp.max(jnp.stack([jnp.abs(field).max() for field in x.values()]))
 
 
+def follow(
+    problem: Problem,
+    controls: Controls | Policy,
+    key: PRNGKeyArray | None,
+    frames: Sequence[int] | None,
+    observe: Callable[[State, Controls], Any] = lambda x, u: None,
+) -> tuple[Scalar, Scalar, tuple[State, Controls], Any]:
+    """One sample's cost, first bad step, `(x, u)` at `frames`, and `observe` at every step."""
+    floor = _floor(problem, problem.initial)
+    never = jnp.asarray(jnp.inf, problem.dtype)
+
+    def watch(kept: Any, k: Array, x: State, u: Controls) -> tuple[Any, Any]:
+        first_bad, album = kept
+        sound = jnp.all(jnp.stack([(jnp.isfinite(v) & (v >= floor)).all() for v in x.values()]))
+        first_bad = jnp.minimum(first_bad, jnp.where(sound, never, k))
+        if frames is None:
+            return (first_bad, None), ((x, u), observe(x, u))
+        # Each step overwrites the slot of the next frame, until that frame itself does.
+        slot = jnp.asarray(np.searchsorted(frames, np.arange(problem.steps + 1)))[k]
+        album = jax.tree.map(lambda a, v: a.at[slot].set(v), album, (x, u))
+        return (first_bad, album), (None, observe(x, u))
+
+    album = None
+    if frames is not None:
+        first = (problem.initial, rollout.applied(problem, controls, 0, problem.initial))
+        album = jax.tree.map(lambda v: jnp.zeros((len(frames), *v.shape), v.dtype), first)
+    result = rollout.run(problem, controls, key, watch, (never, album))
+    (first_bad, album), (every, observed) = result.kept, result.seen
+    return result.outcome.cost, first_bad, every if frames is None else album, observed
+
+
 @eqx.filter_jit
 def record(
     problem: Problem, controls: Controls | Policy, frames: Sequence[int] | None
 ) -> tuple[Trajectory, Array]:
     """The trajectory at the steps `frames`, and each sample's first bad step, if it has one."""
-    frames = None if frames is None else np.asarray(frames)  # pyright: ignore[reportAssignmentType]
-    every_step = np.arange(problem.steps + 1)
-
-    def one(problem: Problem, key: PRNGKeyArray | None) -> tuple[Any, ...]:
-        floor = _floor(problem, problem.initial)
-        never = jnp.asarray(jnp.inf, problem.dtype)
-
-        def watch(kept: Any, k: Array, x: State, u: Controls) -> tuple[Any, Any]:
-            first_bad, album = kept
-            sound = jnp.all(jnp.stack([(jnp.isfinite(v) & (v >= floor)).all() for v in x.values()]))
-            first_bad = jnp.minimum(first_bad, jnp.where(sound, never, k))
-            if frames is None:
-                return (first_bad, None), (x, u)
-            # Each step overwrites the slot of the next frame, until that frame itself does.
-            slot = jnp.asarray(np.searchsorted(frames, every_step))[k]
-            return (first_bad, jax.tree.map(lambda a, v: a.at[slot].set(v), album, (x, u))), None
-
-        album = None
-        if frames is not None:
-            first = (problem.initial, rollout.applied(problem, controls, 0, problem.initial))
-            album = jax.tree.map(lambda v: jnp.zeros((len(frames), *v.shape), v.dtype), first)
-        result = rollout.run(problem, controls, key, watch, (never, album))
-        first_bad, album = result.kept
-        return result.outcome.cost, first_bad, result.seen if frames is None else album
-
-    costs, first_bad, (states, applied) = samples.over_samples(problem, one)
+    costs, first_bad, (states, applied), _ = samples.over_samples(
+        problem, lambda one, key: follow(one, controls, key, frames)
+    )
     if not problem.allow_negative:  # what is left below zero in a valid run is rounding
         valid_so_far = jnp.isinf(first_bad).all()
         states = jax.tree.map(lambda v: jnp.where(valid_so_far & (v < 0), 0, v), states)
     cost = samples.risk(problem, costs)
+    steps = np.arange(problem.steps + 1) if frames is None else np.asarray(frames)
     trajectory = Trajectory(
-        times=jnp.asarray(every_step if frames is None else frames, problem.dtype) * problem.dt,
+        times=jnp.asarray(steps, problem.dtype) * problem.dt,
         states=states,
         controls=applied,
         totals=jax.tree.map(problem.space.total, states),
