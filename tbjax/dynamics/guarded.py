@@ -12,15 +12,26 @@ from tbjax.dynamics.types import Field
 
 
 @jax.custom_jvp
-def per_person(population: Field) -> Field:
+def share(amount: ArrayLike, population: ArrayLike) -> Field:
+    """amount / population, and 0 where nobody lives."""
+    return amount / _occupied(population)
+
+
+@share.defjvp
+def _share_jvp(primals: tuple[Field, Field], tangents: tuple[Field, Field]) -> tuple[Field, Field]:
+    # Transposed, this ends in one division. XLA stores a quotient instead of repeating it, so the
+    # long sum that feeds it is worked out once, and not once for every compartment.
+    result = share(*primals)
+    return result, (tangents[0] - result * tangents[1]) / _occupied(primals[1])
+
+
+def _occupied(population: ArrayLike) -> Field:
+    return jnp.where(population == 0, jnp.inf, population)
+
+
+def per_person(population: ArrayLike) -> Field:
     """1 / population, and 0 where nobody lives."""
-    return 1 / jnp.where(population == 0, jnp.inf, population)
-
-
-@per_person.defjvp
-def _per_person_jvp(primals: tuple[Field], tangents: tuple[Field]) -> tuple[Field, Field]:
-    share = per_person(*primals)  # reused, since a division costs several multiplications
-    return share, -(tangents[0] * share) * share
+    return share(1.0, population)
 
 
 def divide(top: ArrayLike, bottom: ArrayLike) -> Field:

@@ -81,6 +81,10 @@ class Control(eqx.Module):
         row = jax.lax.dynamic_index_in_dim(
             levels, self.row(k, steps), keepdims=False, allow_negative_indices=False
         )
+        return self.in_places(row, space)
+
+    def in_places(self, row: Float[Array, "*places"], space: Space) -> Field:
+        """One interval's levels in every place."""
         return jnp.broadcast_to(row if self.zones is None else row[self.zones], space.shape)
 
     def gather(

@@ -1,4 +1,4 @@
-"""How one problem's arrays are divided between devices."""
+"""Where a run's arrays live: how they are divided between devices, and how many are stored."""
 
 from typing import TypeVar
 
@@ -10,13 +10,18 @@ T = TypeVar("T")
 
 
 class Layout(eqx.Module):
-    """A mesh whose one axis, "samples" or "space", says what is divided. By default nothing is.
+    """Choices that change how fast a run is, and never its result.
 
-    Only the sample index and the state are pinned to devices. XLA divides all that follows from
-    them, and exchanges the borders of a grid.
+    Attributes:
+        mesh: Its one axis, "samples" or "space", says what is divided. Only the sample index or the
+            state is pinned to devices: XLA divides all that follows, and exchanges a grid's borders.
+        stored_bytes: A gradient stores every state if they fit in this, and else recomputes them
+            block by block. Beyond about 32 MB, the C allocator asks the system for fresh pages at
+            every call, which costs more than running the steps again.
     """
 
     mesh: Mesh | None = eqx.field(static=True, default=None)
+    stored_bytes: int = eqx.field(static=True, default=24 * 2**20)
 
     def split_samples(self, tree: T) -> T:
         """Divide the first axis, if samples are divided."""

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import equinox as eqx
 import jax
 
 from tbjax.errors import InputError
@@ -14,9 +16,6 @@ from tbjax.problem.samples import sample_count
 
 if TYPE_CHECKING:
     from tbjax.problem.problem import Problem
-
-STORED_STATES_BYTES = 256 * 2**20
-"""A gradient stores every state if they fit in this, and else recomputes them block by block."""
 
 WORKING_STATES = 12
 """The temporaries of one step and its derivative, counted in states."""
@@ -42,16 +41,22 @@ def _step_bytes(problem: Problem) -> int:
 def block_length(problem: Problem) -> int:
     """How many steps a gradient keeps at once: all, or about their square root."""
     steps = problem.steps
-    if steps * _step_bytes(problem) <= STORED_STATES_BYTES:
+    if steps * _step_bytes(problem) <= problem.layout.stored_bytes:
         return steps
     ideal = math.isqrt(steps - 1) + 1
     whole = [n for n in range(math.ceil(ideal / 1.5), ideal + 1) if steps % n == 0]
     return max(whole, default=ideal)  # a shorter last block would have to be compiled again
 
 
+def for_repeated_use(problem: Problem) -> Problem:
+    """The problem for a loop that reuses one gradient's memory, and so can afford to store more."""
+    layout = dataclasses.replace(problem.layout, stored_bytes=256 * 2**20)
+    return eqx.tree_at(lambda p: p.layout, problem, layout)
+
+
 def gradient_bytes(problem: Problem) -> int:
     """What one evaluation of the cost and its gradient holds at once, besides the controls."""
-    block = block_length(problem)
+    block = block_length(for_repeated_use(problem))
     states = problem.steps // block + WORKING_STATES
     return block * _step_bytes(problem) + states * state_bytes(problem)
 

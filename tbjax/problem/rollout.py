@@ -44,14 +44,21 @@ class Outcome(NamedTuple):
     constraints: dict[str, Float[Array, "..."]]
 
 
-def applied(problem: Problem, controls: Controls | Policy, k: Any, x: State) -> Controls:
-    """Every control's field during step `k`, fixed ones too. A policy is clipped to the bounds."""
+def applied(
+    problem: Problem, controls: Controls | Policy, k: Any, x: State, rows: Controls | None = None
+) -> Controls:
+    """Every control's field during step `k`, fixed ones too. A policy is clipped to the bounds.
+
+    `rows` holds this step's levels of the controls for which the caller has picked them out.
+    """
     p = problem.context(k * problem.dt)
     chosen = controls if isinstance(controls, Mapping) else controls(p.t, x)
     u: Controls = {}
     for name, control in problem.controls.items():
         if control.fixed is not None:
             level = resolve(control.fixed, p)
+        elif rows and name in rows:
+            level = control.in_places(rows[name], problem.space)
         elif isinstance(controls, Mapping):
             level = control.expand(controls[name], k, problem.steps, problem.space)
         elif name in chosen:
@@ -111,11 +118,12 @@ def draw(problem: Problem, key: PRNGKeyArray | None, steps: Int[Array, " n"]) ->
 
 def scan_steps(
     problem: Problem,
-    body: Callable[[Any, Index, Draws | None], tuple[Any, Any]],
+    body: Callable[[Any, Index, Controls, Draws | None], tuple[Any, Any]],
     carry: Any,
+    by_step: Controls,
     key: PRNGKeyArray | None,
 ) -> tuple[Any, Any]:
-    """`lax.scan` of `body(carry, k, draws)` over the steps, arranged for a lean gradient.
+    """`lax.scan` of `body(carry, k, rows of by_step, draws)`, arranged for a lean gradient.
 
     The gradient keeps only each step's carry, and for a large problem only each block's. A
     well-mixed carry is packed into one vector, as a scan of many scalars differentiates slowly.
@@ -124,24 +132,25 @@ def scan_steps(
     if not problem.space.shape and not problem.uncertain:
         pack, unpack = (lambda tree: ravel_pytree(tree)[0]), ravel_pytree(carry)[1]
 
-    def one(packed: Any, inputs: tuple[Index, Draws | None]) -> tuple[Any, Any]:
+    def one(packed: Any, inputs: tuple[Index, Controls, Draws | None]) -> tuple[Any, Any]:
         carry, seen = body(unpack(packed), *inputs)
         return pack(carry), seen
 
-    def block(packed: Any, steps: Int[Array, " n"]) -> tuple[Any, Any]:
-        inputs = (steps, draw(problem, key, steps))
-        return jax.lax.scan(jax.checkpoint(one, prevent_cse=False), packed, inputs)
+    def block(packed: Any, inputs: tuple[Int[Array, " n"], Controls]) -> tuple[Any, Any]:
+        draws = draw(problem, key, inputs[0])
+        return jax.lax.scan(jax.checkpoint(one, prevent_cse=False), packed, (*inputs, draws))
 
-    steps, length = jnp.arange(problem.steps, dtype=jnp.int32), memory.block_length(problem)
+    inputs = (jnp.arange(problem.steps, dtype=jnp.int32), by_step)
+    length = memory.block_length(problem)
     if length == problem.steps:
-        packed, seen = block(pack(carry), steps)
+        packed, seen = block(pack(carry), inputs)
         return unpack(packed), seen
     whole = problem.steps - problem.steps % length
-    blocks = steps[:whole].reshape(-1, length)
+    blocks = jax.tree.map(lambda leaf: leaf[:whole].reshape(-1, length, *leaf.shape[1:]), inputs)
     packed, seen = jax.lax.scan(jax.checkpoint(block, prevent_cse=False), pack(carry), blocks)
     seen = jax.tree.map(lambda leaf: leaf.reshape(whole, *leaf.shape[2:]), seen)
     if whole < problem.steps:
-        packed, rest = jax.checkpoint(block)(packed, steps[whole:])
+        packed, rest = jax.checkpoint(block)(packed, jax.tree.map(lambda v: v[whole:], inputs))
         seen = jax.tree.map(lambda *parts: jnp.concatenate(parts), seen, rest)
     return unpack(packed), seen
 
@@ -178,9 +187,9 @@ def run(
         t = k * problem.dt
         return {c.name: reduced(c.name, measure(problem, c.quantity, t, x, u)) for c in chosen}
 
-    def body(carry: Any, k: Index, draws: Draws | None) -> tuple[Any, Any]:
+    def body(carry: Any, k: Index, rows: Controls, draws: Draws | None) -> tuple[Any, Any]:
         x, so_far, kept = carry
-        u = applied(problem, controls, k, x)
+        u = applied(problem, controls, k, x, rows)
         kept, seen = watch(kept, k, x, u)
         after, gained = advance(problem, k, x, u, draws)
         after, so_far = problem.layout.split_space((after, jax.tree.map(jnp.add, so_far, gained)))
@@ -188,7 +197,10 @@ def run(
 
     zero = jnp.zeros(space.shape, problem.dtype)
     nothing = Integrals(zero, {c.name: zero for c in problem.constraints if c.kind == "integral"})
-    (x, sums, kept), before = scan_steps(problem, body, (problem.initial, nothing, kept), key)
+    levels = controls if isinstance(controls, Mapping) else {}
+    by_step = {name: rows for name, rows in levels.items() if len(rows) == problem.steps}
+    first = (problem.initial, nothing, kept)
+    (x, sums, kept), before = scan_steps(problem, body, first, by_step, key)
 
     end, u = jnp.int32(problem.steps), applied(problem, controls, problem.steps - 1, x)
     kept, last = watch(kept, end, x, u)

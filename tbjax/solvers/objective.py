@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from tbjax.dynamics.model import add
 from tbjax.dynamics.types import Controls, Scalar
 from tbjax.problem.bounds import control_bounds
+from tbjax.problem.memory import for_repeated_use
 from tbjax.problem.problem import Problem
 from tbjax.solvers.scale import control_scale
 
@@ -24,7 +25,7 @@ class Objective(eqx.Module):
 
     def evaluate(self, controls: Controls) -> tuple[Scalar, Controls]:
         """The cost and its gradient."""
-        return jax.value_and_grad(self.problem.cost)(controls)
+        return jax.value_and_grad(for_repeated_use(self.problem).cost)(controls)
 
     def project(self, controls: Controls) -> Controls:
         """The nearest controls within the bounds."""

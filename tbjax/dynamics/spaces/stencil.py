@@ -21,14 +21,17 @@ def neighbour_sum(field: Float[Array, "..."], weights: tuple[float, ...]) -> Flo
     return _primitive.bind(field, weights=weights)
 
 
-def _shifted(field: Array, axis: int, by: int) -> Array:
-    padding = [(by, -by, 0) if other == axis else (0, 0, 0) for other in range(field.ndim)]
-    return jax.lax.pad(field, jnp.zeros((), field.dtype), padding)
-
-
 def _evaluate(field: Array, *, weights: tuple[float, ...]) -> Array:
-    axes = range(field.ndim - len(weights), field.ndim)
-    pairs = [_shifted(field, axis, 1) + _shifted(field, axis, -1) for axis in axes]
+    # Written as `pad`, the border would be fused into every read as a test, which is slower.
+    corner = (0,) * (field.ndim - len(weights)) + (1,) * len(weights)
+    frame = jnp.zeros([n + 2 * c for n, c in zip(field.shape, corner, strict=True)], field.dtype)
+    frame = jax.lax.dynamic_update_slice(frame, field, corner)
+
+    def shifted(axis: int, by: int) -> Array:
+        first = [c + by * (k == axis) for k, c in enumerate(corner)]
+        return jax.lax.slice(frame, first, [c + n for c, n in zip(first, field.shape, strict=True)])
+
+    pairs = [shifted(axis, -1) + shifted(axis, 1) for axis, c in enumerate(corner) if c]
     if len(set(weights)) == 1:
         return weights[0] * add(pairs)
     return add(weight * pair for weight, pair in zip(weights, pairs, strict=True))

@@ -50,7 +50,7 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "/": jnp.divide,
     "-": lambda a, b=None: jnp.negative(a) if b is None else jnp.subtract(a, b),
     "/ state": guarded.divide,
-    "/ people": lambda a, b: a * guarded.per_person(b),
+    "/ people": guarded.share,
     "^": guarded.power,
     "<": _truth(jnp.less),
     "<=": _truth(jnp.less_equal),

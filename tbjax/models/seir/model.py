@@ -2,8 +2,8 @@
 
 from typing import ClassVar
 
-from tbjax.dynamics.guarded import per_person
-from tbjax.dynamics.model import Flow, Model, add
+from tbjax.dynamics.guarded import share
+from tbjax.dynamics.model import Flow, Model
 from tbjax.dynamics.types import Contacts, Controls, Field, Scalar, State
 
 
@@ -29,7 +29,7 @@ class SEIR(Model):
 
     def flows(self, t: Scalar, x: State, u: Controls, nearby: Contacts) -> list[Flow]:
         S, E, I, R = (x[name] for name in self.compartments)
-        force = self.beta * self.c * nearby(I) * per_person(add([S, E, I, R]))
+        force = share(self.beta * self.c * nearby(I), S + E + I + R)
         return [
             Flow(None, "S", self.Lambda, name="births"),
             Flow("S", "E", self.f * force * S, infection=True, name="infection"),
