@@ -1,0 +1,26 @@
+"""The model of the lost-to-follow-up paper."""
+
+from tbjax.models.lost_to_follow_up import adjoints
+from tbjax.models.lost_to_follow_up.model import LostToFollowUp
+from tbjax.models.system import Derivation, System
+from tbjax.problem.adjoint import Adjoint
+from tbjax.solvers.sweep import Sweep
+from tbjax.solvers.time_weighted import TimeWeightedSweep
+
+RUNNING = "L + B1 / 2 * u1^2 + B2 / 2 * u2^2"
+
+_CONTROLS = {"law": adjoints.law, "gradient": adjoints.gradient}
+
+SYSTEM = System(
+    LostToFollowUp,
+    controls=("u1", "u2"),
+    derivations=(
+        Derivation("exact", Adjoint(adjoints.exact, exact=True, **_CONTROLS), RUNNING),
+        Derivation(
+            "published",
+            Adjoint(adjoints.published, **_CONTROLS),
+            RUNNING,
+            solvers={TimeWeightedSweep.name: TimeWeightedSweep(Sweep("published"))},
+        ),
+    ),
+)
