@@ -124,6 +124,8 @@ def _keep_sources_in_place(before: dict[str, Any], after: dict[str, Any]) -> Non
     try:
         shapes = [np.asarray(data["space"]["shape"], float) for data in (before, after)]
         sides = [np.asarray(data["space"].get("spacing", 1), float) for data in (before, after)]
+        if "population" in after["space"]:  # a raster covers the same ground in any shape
+            sides = [1 / shape for shape in shapes]
         ratios = np.append(shapes[1] / shapes[0], sides[0] / sides[1])
         ratio = float(ratios[0])
         if ratio == 1 or not np.allclose(ratios, ratio, rtol=1e-4):

@@ -171,6 +171,8 @@ def _check_format(data: dict[str, Any]) -> None:
 
 def _anchored(node: Any, folder: Path) -> Any:
     """With every `file` made absolute, so that the scenario can be stored elsewhere."""
+    if isinstance(node, list) and node and isinstance(node[0], dict):
+        return [_anchored(entry, folder) for entry in node]
     if not isinstance(node, dict):
         return node
     anchored = {key: _anchored(value, folder) for key, value in node.items()}

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,8 +10,12 @@ from tbjax.dynamics.spaces import Grid, Lattice, Point, Regions, Space
 from tbjax.errors import InputError, check_names
 from tbjax.io.expressions.vocabulary import at_key
 from tbjax.io.scenario.fields import Count, Number, Numbers, Table, Value, Word, validated
+from tbjax.io.scenario.maps import FiguresTable, MapTable, RasterTable, column_parameters, read_map
 from tbjax.io.scenario.values import place_values, read_array
 from tbjax.problem.memory import require_memory
+
+if TYPE_CHECKING:
+    from tbjax.io.geography import PopulationGrid, RegionMap
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,11 +25,13 @@ class Territory:
     Attributes:
         parameters: Values for each place, which join the scenario's own.
         unit: The unit of length.
+        map: The real ground that the space stands for, on which results can be drawn.
     """
 
     space: Space
     parameters: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     unit: str = ""
+    map: "PopulationGrid | RegionMap | None" = None
 
 
 class PointTable(Table):
@@ -37,7 +43,8 @@ class PointTable(Table):
 
 class GridTable(Table):
     kind: Word
-    shape: list[Count]
+    shape: list[Count] | None = None
+    population: RasterTable | None = None
     spacing: Numbers = np.array(1.0)
     origin: Numbers = np.array(0.0)
     diffusion: Any = None
@@ -45,7 +52,11 @@ class GridTable(Table):
     unit: Word = ""
 
     def build(self) -> Territory:
-        _require_room(self.shape)
+        _require_room(self.shape or [1])
+        if self.population is not None:
+            return self._on_raster(self.population)
+        if self.shape is None:
+            raise InputError("space.shape is missing. Give it, or a `population` raster.")
         diffusion = _mobility(self.diffusion, "space.diffusion")
         with at_key("space"):
             spacing, origin = self.spacing.tolist(), self.origin.tolist()
@@ -55,6 +66,16 @@ class GridTable(Table):
             with at_key("space.mask"):
                 grid = Grid(self.shape, spacing, diffusion, mask, origin)
         return Territory(grid, unit=self.unit)
+
+    def _on_raster(self, table: RasterTable) -> Territory:
+        """A grid in km. Its states are densities, so `population` is people per km²."""
+        for key in sorted(self.model_fields_set & {"spacing", "origin", "mask", "unit"}):
+            raise InputError(f"space.{key} comes from the `population` raster. Leave it out.")
+        diffusion = _mobility(self.diffusion, "space.diffusion")
+        raster = table.read(self.shape)
+        _require_room(list(raster.mask.shape))
+        grid = Grid(raster.mask.shape, raster.spacing[::-1], diffusion, raster.mask)
+        return Territory(grid, {"population": raster.people / grid.area}, "km", raster)
 
 
 class PairTable(Table):
@@ -93,9 +114,10 @@ class LatticeTable(Table):
 
 
 class LinksTable(Table):
-    """A sparse matrix: `[row, column, value]` for each entry, and one value for the diagonal."""
+    """A sparse matrix: the sum of `[row, column, value]` links, a diagonal and a map's borders."""
 
     links: list[Any] = []
+    neighbours: Number | None = None
     own: Number = 0.0
 
 
@@ -103,20 +125,29 @@ class RegionsTable(Table):
     kind: Word
     names: list[Word] | None = None
     count: Count | None = None
+    map: MapTable | None = None
+    tables: list[FiguresTable] = []
     contact: Any = None
     travel: Any = None
     mobility: Any = 1.0
 
     def build(self) -> Territory:
-        if (self.names is None) == (self.count is None):
-            raise InputError("space: give the regions either `names` or a `count`.")
+        if [self.names, self.count, self.map].count(None) != 2:
+            raise InputError("space: give the regions either `names`, a `count` or a `map`.")
+        if self.tables and self.map is None:
+            raise InputError("space.tables are joined to a map. Give space.map too.")
         _require_room([self.count or 1])
         names = self.names or [str(index) for index in range(self.count or 0)]
-        contact = _matrix(self.contact, "space.contact", names)
-        travel = _matrix(self.travel, "space.travel", names)
+        regions, parameters = self.map and read_map(self.map, self.tables), {}
+        if regions is not None:
+            distinct = len(set(regions.names)) == len(regions.names)
+            names = list(regions.names if distinct else regions.keys)
+            parameters = column_parameters(regions)
+        contact = _matrix(self.contact, "space.contact", names, regions)
+        travel = _matrix(self.travel, "space.travel", names, regions)
         mobility = _mobility(self.mobility, "space.mobility")
         with at_key("space"):
-            return Territory(Regions(names, contact, travel, mobility))
+            return Territory(Regions(names, contact, travel, mobility), parameters, map=regions)
 
 
 KINDS = {"point": PointTable, "grid": GridTable, "lattice": LatticeTable, "regions": RegionsTable}
@@ -146,7 +177,7 @@ def _mobility(value: Any, key: str) -> Any:
     return value
 
 
-def _matrix(value: Any, key: str, names: list[str]) -> Any:
+def _matrix(value: Any, key: str, names: list[str], regions: "RegionMap | None") -> Any:
     """Rows of numbers, a file of them, or a table of links, which stays sparse."""
     if not isinstance(value, dict) or "file" in value:
         return None if value is None else read_array(value, key)
@@ -155,6 +186,11 @@ def _matrix(value: Any, key: str, names: list[str]) -> Any:
     table, count = validated(LinksTable, value, key), len(names)
     index: dict[Any, int] = {name: i for i, name in enumerate(names)} | {i: i for i in range(count)}
     entries = [(i, i, table.own) for i in range(count) if table.own]
+    if table.neighbours is not None:
+        if regions is None:
+            raise InputError(f"{key}.neighbours needs space.map. Without one, list the `links`.")
+        for i, j in regions.adjacency.tolist():
+            entries += [(i, j, table.neighbours), (j, i, table.neighbours)]
     for position, link in enumerate(table.links):
         with at_key(f"{key}.links.{position}"):
             if not isinstance(link, list) or len(link) != 3 or type(link[2]) not in (int, float):
