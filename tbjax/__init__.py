@@ -32,6 +32,7 @@ _HOMES = {
     "load_result": "io.results",
     "restore": "io.results",
     "save_result": "io.results",
+    "r0": "analysis.reproduction",
     "shard": "problem.devices",
     "solve": "solvers.solve",
     "spectral": "solvers.spectral",
