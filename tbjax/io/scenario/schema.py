@@ -18,6 +18,7 @@ from tbjax.io.scenario.fields import (
     Word,
     one_of,
 )
+from tbjax.io.scenario.fit_table import FitTable
 
 FORMAT = 1
 
@@ -111,3 +112,4 @@ class ScenarioTable(Table):
     ensemble: dict[str, Any] = {}
     adjoint: AdjointTable | None = None
     disease_free: dict[str, Value] | None = None
+    fit: FitTable | None = None
