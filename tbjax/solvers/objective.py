@@ -41,8 +41,12 @@ class Objective(eqx.Module):
 
 
 def objective_of(problem: Problem, tol: float | None = None) -> Objective:
-    """The objective of a problem. The default tolerance follows its precision."""
+    """The objective of a problem. The default tolerance follows its precision and its noise."""
     default = 1e-6 if problem.dtype == jnp.float64 else 1e-4
+    if problem.noise is not None:
+        # A path that touches zero puts a kink in the mean, where the residual cannot vanish. This
+        # is above such kinks, and well below the error that sampling leaves in the controls.
+        default = max(default, 0.02 / problem.noise.paths**0.5)
     low, high = _bounds(problem)
     tolerance = jnp.asarray(default if tol is None else tol, problem.dtype)
     return Objective(problem, low, high, control_scale(problem), tolerance)

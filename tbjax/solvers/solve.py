@@ -45,7 +45,8 @@ def solve(
     Args:
         solver: "auto", "spectral", "adam", "sweep", a `Solver`, or any Optax optimiser.
         start: The first guess. By default, the uncontrolled levels.
-        tol: The residual to reach: by default 1e-6 in float64, and 1e-4 in float32.
+        tol: The residual to reach: by default 1e-6 in float64, and 1e-4 in float32. With noise
+            it is 0.02/√paths, a small part of the sampling error.
         max_iterations: The cap, if not the method's own.
         callback: Is called now and then with an object that has `iterations`, `evaluations`,
             `cost` and `residual`. It is not called under a JAX transformation.
