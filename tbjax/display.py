@@ -2,8 +2,8 @@
 
 import html
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 Rows = Iterable[Sequence[Any]]
 
@@ -58,3 +58,32 @@ def html_table(columns: Sequence[str], rows: Rows, title: str | None = None) -> 
     return (
         f'<table class="tex2jax_ignore mathjax_ignore">{caption}{head}<tbody>{body}</tbody></table>'
     )
+
+
+class Table(NamedTuple):
+    """The arguments of `text_table` and `html_table`."""
+
+    columns: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    title: str | None = None
+
+
+def facts(values: Mapping[str, Any], title: str | None = None) -> Table:
+    """A table of names and their text, less those that have none."""
+    return Table(["", ""], [[name, text] for name, text in values.items() if text], title)
+
+
+class Tabulated:
+    """An object that `print`, IPython and notebooks show as its `_tables` that have rows."""
+
+    def _tables(self) -> Sequence[Table]:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        return "\n\n".join(text_table(*table) for table in self._tables() if table.rows)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        return "".join(html_table(*table) for table in self._tables() if table.rows)

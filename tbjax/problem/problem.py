@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from tbjax.display import Table, Tabulated
 from tbjax.dynamics.context import Context, Quantity, Schedule, Step
 from tbjax.dynamics.model import Model
 from tbjax.dynamics.noise import Noise
@@ -18,7 +19,7 @@ from tbjax.dynamics.spaces import Point, Space
 from tbjax.dynamics.steppers import STEPPERS, Stepper
 from tbjax.dynamics.types import Controls, Field, Scalar, State, as_float, is_traced
 from tbjax.errors import InputError, RunError, check_names
-from tbjax.problem import costates, memory, rollout, trajectory, validation
+from tbjax.problem import costates, memory, rollout, summary, trajectory, validation
 from tbjax.problem.adjoint import Adjoint, Unfit
 from tbjax.problem.bounds import control_bounds
 from tbjax.problem.constraint import Constraint
@@ -41,7 +42,7 @@ def _transformable(method: F) -> F:
     return cast(F, property(bound, doc=method.__doc__))
 
 
-class Problem(eqx.Module):
+class Problem(Tabulated, eqx.Module):
     """Minimise ∫ running(t, x, u, p) dt + terminal(x(T), p), summed over places.
 
     A problem is a pytree. Its numbers are leaves, so changing one never recompiles.
@@ -136,6 +137,9 @@ class Problem(eqx.Module):
 
     def __check_init__(self) -> None:
         validation.check_problem(self)
+
+    def _tables(self) -> list[Table]:
+        return summary.of_problem(self)
 
     @_transformable
     def cost(self, controls: Controls | Policy) -> Scalar:

@@ -12,16 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from tbjax.display import Table, Tabulated
 from tbjax.dynamics.spaces import Regions
 from tbjax.dynamics.types import Controls, Scalar, State
-from tbjax.problem import rollout, samples
+from tbjax.problem import rollout, samples, summary
 from tbjax.problem.control import Policy
 
 if TYPE_CHECKING:
     from tbjax.problem.problem import Problem
 
 
-class Trajectory(eqx.Module):
+class Trajectory(Tabulated, eqx.Module):
     """A run. With noise or an ensemble, all but `times` and `cost` gain a first axis of samples.
 
     Attributes:
@@ -45,6 +46,9 @@ class Trajectory(eqx.Module):
 
     def __getitem__(self, compartment: str) -> Float[Array, "..."]:
         return self.states[compartment]
+
+    def _tables(self) -> list[Table]:
+        return summary.of_trajectory(self)
 
 
 def spaced_frames(steps: int, count: int | None) -> tuple[int, ...] | None:

@@ -3,9 +3,11 @@
 import equinox as eqx
 from jaxtyping import Array, Bool, Int
 
+from tbjax.display import Table, Tabulated
 from tbjax.dynamics.types import Controls, Scalar
 from tbjax.problem.control import Policy
 from tbjax.solvers.base import History, Status
+from tbjax.solvers.summary import of_solution
 
 _MESSAGES = {
     Status.RUNNING: "The solve was interrupted.",
@@ -41,7 +43,7 @@ class Limit(eqx.Module):
     multiplier: Scalar
 
 
-class Solution(eqx.Module):
+class Solution(Tabulated, eqx.Module):
     """The controls that a solver found, and how far to trust them.
 
     Attributes:
@@ -66,6 +68,9 @@ class Solution(eqx.Module):
     constraints: tuple[Limit, ...] = ()
     policy: Policy | None = None
     fault: str = eqx.field(static=True, default="")
+
+    def _tables(self) -> list[Table]:
+        return of_solution(self)
 
     @property
     def converged(self) -> Bool[Array, ""]:
