@@ -30,6 +30,7 @@ _HOMES = {
     "Trajectory": "problem.trajectory",
     "load": "io.scenario",
     "load_result": "io.results",
+    "plot": "plot",
     "restore": "io.results",
     "save_result": "io.results",
     "r0": "analysis.reproduction",
@@ -46,7 +47,8 @@ __all__ = list(_HOMES)  # pyright: ignore[reportUnsupportedDunderAll]
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'tbjax' has no attribute {name!r}")
-    globals()[name] = getattr(importlib.import_module(f"tbjax.{_HOMES[name]}"), name)
+    home = importlib.import_module(f"tbjax.{_HOMES[name]}")
+    globals()[name] = home if name == _HOMES[name] else getattr(home, name)
     return globals()[name]
 
 

@@ -35,7 +35,7 @@ def places(territory: Territory) -> xr.Dataset:
             result.coords[dim] = (dim, np.arange(count), {"units": "", "spacing": 1.0})
     if space.inhabited is not None:
         result["mask"] = (dims, np.asarray(space.inhabited), {"long_name": "the place exists"})
-    geography = getattr(territory, "map", None)
+    geography = territory.map
     if isinstance(geography, PopulationGrid):
         result.attrs |= {"extent": np.array(geography.extent, float), "crs": geography.crs}
     if isinstance(geography, RegionMap):
