@@ -7,24 +7,15 @@ from typing import cast
 import optax
 
 from tbjax.dynamics.types import Controls, is_traced
-from tbjax.errors import InputError, check_names
+from tbjax.errors import InputError
 from tbjax.problem import memory
 from tbjax.problem.problem import Problem
 from tbjax.problem.validation import check_controls
 from tbjax.solvers.base import Solver
+from tbjax.solvers.choice import as_solver
 from tbjax.solvers.driver import Progress, drive
 from tbjax.solvers.objective import objective_of
-from tbjax.solvers.projected import ADAM, Projected
 from tbjax.solvers.solution import Solution
-from tbjax.solvers.spectral import Spectral
-from tbjax.solvers.sweep import Sweep
-
-SOLVERS: dict[str, Callable[[Problem], Solver]] = {
-    "auto": lambda problem: Spectral(),
-    "spectral": lambda problem: Spectral(),
-    "adam": lambda problem: ADAM,
-    "sweep": lambda problem: Sweep("exact" if "exact" in problem.fitting_adjoints else None),
-}
 
 CONTROL_COPIES = 7
 """How many sets of controls a first-order method holds at once."""
@@ -66,13 +57,3 @@ def solve(
     first = problem.uncontrolled() if start is None else check_controls(problem, start)
     cap = max_iterations or method.max_iterations
     return drive(method, objective_of(problem, tol), cast(Controls, first), cap, callback, resume)
-
-
-def as_solver(solver: str | Solver | optax.GradientTransformation, problem: Problem) -> Solver:
-    """The method that a name or an Optax optimiser stands for."""
-    if isinstance(solver, Solver):
-        return solver
-    if isinstance(solver, optax.GradientTransformation):
-        return Projected(solver)
-    check_names([solver], SOLVERS, "solver")
-    return SOLVERS[solver](problem)
