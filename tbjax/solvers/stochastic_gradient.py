@@ -35,8 +35,9 @@ class StochasticGradient(Solver):
     """u ← clip(u + update), for the scaled gradient on paths that no other iteration sees.
 
     It minimises the expected cost, where the other solvers minimise the mean over one sample of
-    paths. It stops when its answer changes by a tenth of the tolerance. `converged` still judges
-    the answer on the problem's own sample, whose optimum differs by the sampling error.
+    paths. It stops when its answer changes by no more than the tolerance. `converged` still judges
+    the answer on the problem's own sample, whose optimum differs by the sampling error. Without
+    noise it is plain projected gradient descent.
 
     Args:
         optimiser: Sees gradients in the units of the controls: a rate of 1 is the control law.
@@ -79,5 +80,7 @@ class StochasticGradient(Solver):
         mean = jax.tree.map(lambda old, new: old + weight * (new - old), state.controls, iterate)
         mean = objective.project(mean)
         change = distance(mean, state.controls)
-        info = Info(cost, change, change <= 0.1 * objective.tol)
+        if problem.noise is None:
+            change = objective.residual(u, gradient)
+        info = Info(cost, change, change <= objective.tol)
         return StochasticGradientState(mean, iterate, inner, count), info
