@@ -3,7 +3,7 @@
 import html
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 Rows = Iterable[Sequence[Any]]
 
@@ -24,9 +24,9 @@ def cell(value: Any) -> str:
     return str(value)
 
 
-def alignments(count: int, rows: Sequence[Sequence[Any]]) -> list[str]:
-    """For each of `count` columns, "left" if it holds any words, and "right" for numbers."""
-    worded = [any(isinstance(row[index], str) for row in rows) for index in range(count)]
+def alignments(count: int, rows: Sequence[Sequence[Any]]) -> list[Literal["left", "right"]]:
+    """For each of `count` columns, "left" if it holds only words, and "right" for numbers."""
+    worded = [all(isinstance(row[index], str | None) for row in rows) for index in range(count)]
     return ["left" if words else "right" for words in worded]
 
 

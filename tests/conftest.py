@@ -22,6 +22,11 @@ settings.load_profile("seeded")
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and jax.default_backend() != "gpu":
+        pytest.skip("JAX sees no GPU")
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of real data files, which the repository may not ship."""

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from tbjax.display import cell
+from tbjax.display import alignments, cell
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,17 +46,17 @@ def table(columns: Sequence[str], rows: Iterable[Sequence[Any]], title: str | No
     from rich.table import Table
     from rich.text import Text
 
-    rows = list(rows)
+    rows = [list(row) for row in rows]
     result = Table(
         title=title and Text(title),
         title_justify="left",
         box=box.SIMPLE_HEAD,
+        show_header=any(columns),
         pad_edge=False,
         collapse_padding=True,
     )
-    for index, name in enumerate(columns):
-        words = all(isinstance(row[index], str | None) for row in rows)
-        result.add_column(Text(name), justify="left" if words else "right", overflow="fold")
+    for name, side in zip(columns, alignments(len(columns), rows), strict=True):
+        result.add_column(Text(name), justify=side, overflow="fold")
     for row in rows:
         result.add_row(*(Text(cell(value)) for value in row))
     return result
