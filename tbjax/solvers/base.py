@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 from tbjax.dynamics.types import Controls, Scalar
 from tbjax.errors import InputError
 from tbjax.problem.problem import Problem
-from tbjax.solvers.objective import Objective
+from tbjax.solvers.limits import Rows
+from tbjax.solvers.objective import Objective, gradient_work
 
 
 class Status(enum.IntEnum):
@@ -37,6 +38,7 @@ class Info(eqx.Module):
         residual: The method's own measure of its distance from an optimum.
         stopped: Whether the method met its own rule.
         evaluations: How many times this step evaluated the cost and its gradient.
+        infeasible: Whether the method has found that the constraints cannot all hold.
     """
 
     cost: Scalar
@@ -44,6 +46,7 @@ class Info(eqx.Module):
     stopped: Bool[Array, ""]
     stalled: Bool[Array, ""] | bool = False
     evaluations: Int[Array, ""] | int = 1
+    infeasible: Bool[Array, ""] | bool = False
 
 
 class Solver(eqx.Module):
@@ -67,10 +70,18 @@ class Solver(eqx.Module):
         """The controls that the last `Info` describes."""
         return state.controls
 
+    def limited(self, state: Any) -> tuple[Rows, Rows]:
+        """For a method that takes constraints: the answer's limited values, and their multipliers."""
+        return state.values, state.multipliers
+
     @property
     def measures_true_residual(self) -> bool:
         """Whether `Info.residual` is that of the true gradient. If not, the driver measures it."""
         return True
+
+    def work(self, problem: Problem) -> float:
+        """About what one iteration takes, in the cell-steps of a gradient."""
+        return gradient_work(problem)
 
     def check(self, problem: Problem) -> None:
         """Refuse a problem that the method cannot honour."""

@@ -6,14 +6,38 @@ import optax
 
 from tbjax.errors import check_names
 from tbjax.problem.problem import Problem
+from tbjax.solvers import newton, structure
+from tbjax.solvers.augmented import Augmented, Budgeted
 from tbjax.solvers.base import Solver
+from tbjax.solvers.interior import Interior
 from tbjax.solvers.projected import ADAM, Projected
 from tbjax.solvers.spectral import Spectral
 from tbjax.solvers.sweep import Sweep
 
+NEWTON_WORK = 5e8
+"""The most that `auto` spends on one Newton step: about half a second on a CPU."""
+
+
+def automatic(problem: Problem) -> Solver:
+    """Spectral steps where the cost is curved and any limits are budgets, and else Newton steps.
+
+    A problem that is too large for Newton steps gets the best first-order method that it allows.
+    """
+    projectable = len(structure.budgets(problem)) == len(problem.constraints)
+    if newton.work(problem) <= NEWTON_WORK and not (projectable and structure.is_curved(problem)):
+        return Interior()
+    return _spectral(problem) if projectable else Augmented()
+
+
+def _spectral(problem: Problem) -> Solver:
+    return Budgeted() if problem.constraints else Spectral()
+
+
 SOLVERS: dict[str, Callable[[Problem], Solver]] = {
-    "auto": lambda problem: Spectral(),
-    "spectral": lambda problem: Spectral(),
+    "auto": automatic,
+    "spectral": _spectral,
+    "interior": lambda problem: Interior(),
+    "augmented": lambda problem: Augmented(),
     "adam": lambda problem: ADAM,
     "sweep": lambda problem: Sweep("exact" if "exact" in problem.fitting_adjoints else None),
 }

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from tbjax.dynamics.types import Controls, Scalar, is_traced
-from tbjax.problem import samples, trajectory
+from tbjax.problem import trajectory
 from tbjax.solvers.base import History, Solver, Status
 from tbjax.solvers.objective import Objective
-from tbjax.solvers.solution import Solution
+from tbjax.solvers.solution import Limit, Solution
+from tbjax.solvers.standing import describe_breaches, standings
 
 LONGEST_HISTORY = 100_000
 CHUNK_WORK = 5e7
@@ -53,8 +54,8 @@ def iterate(given: tuple[Solver, Objective, Int[Array, ""]], progress: Progress)
         state, info = solver.step(objective, progress.state)
         finite = jnp.isfinite(info.cost) & jnp.isfinite(info.residual)
         status = jnp.select(
-            [~finite, info.stopped, info.stalled],
-            [Status.NOT_FINITE, Status.STOPPED, Status.STALLED],
+            [~finite, info.stopped, info.infeasible, info.stalled],
+            [Status.NOT_FINITE, Status.STOPPED, Status.INFEASIBLE, Status.STALLED],
             Status.RUNNING,
         ).astype(jnp.int32)
         evaluations = progress.evaluations + jnp.int32(info.evaluations)
@@ -70,8 +71,10 @@ def iterate(given: tuple[Solver, Objective, Int[Array, ""]], progress: Progress)
 
 
 @eqx.filter_jit
-def judge(solver: Solver, objective: Objective, progress: Progress) -> tuple[Array, Scalar, Scalar]:
-    """The final status, cost and residual, by the same rule for every method."""
+def judge(
+    solver: Solver, objective: Objective, progress: Progress
+) -> tuple[Array, Scalar, Scalar, tuple[Limit, ...]]:
+    """The final status, cost, residual and constraints, by the same rule for every method."""
     controls = solver.answer(progress.state)
     cost, residual = progress.cost, progress.residual
     if not solver.measures_true_residual:
@@ -87,7 +90,11 @@ def judge(solver: Solver, objective: Objective, progress: Progress) -> tuple[Arr
         [Status.NOT_FINITE, Status.NEGATIVE, Status.CONVERGED, Status.MAX_ITERATIONS],
         progress.status,
     )
-    return status.astype(jnp.int32), cost, residual
+    constraints = ()
+    if objective.limits is not None:
+        infeasible = status == Status.INFEASIBLE
+        constraints = standings(objective, *solver.limited(progress.state), infeasible)
+    return status.astype(jnp.int32), cost, residual, constraints
 
 
 def drive(
@@ -111,15 +118,14 @@ def drive(
         progress = iterate((solver, objective, jnp.int32(max_iterations)), progress)
     else:
         progress = progress if resume is None else resume(progress)
-        work = problem.steps * (problem.space.size * samples.sample_count(problem) + 100)
-        chunk = max(1, int(CHUNK_WORK / work / (1 if callback is None else 10)))
+        chunk = max(1, int(CHUNK_WORK / solver.work(problem) / (1 if callback is None else 10)))
         while int(progress.status) == Status.RUNNING and int(progress.iterations) < max_iterations:
             until = jnp.int32(min(int(progress.iterations) + chunk, max_iterations))
             progress = iterate((solver, objective, until), progress)
             if callback is not None:
                 callback(progress)
 
-    status, cost, residual = judge(solver, objective, progress)
+    status, cost, residual, constraints = judge(solver, objective, progress)
     solution = Solution(
         controls=solver.answer(progress.state),
         cost=cost,
@@ -131,12 +137,13 @@ def drive(
         evaluations=progress.evaluations,
         history=progress.history,
         solver=solver.name,
+        constraints=constraints,
     )
     return solution if traced else _explained(objective, solution)
 
 
 def _explained(objective: Objective, solution: Solution) -> Solution:
-    """With its history trimmed, and with the place of the fault if the run is not valid."""
+    """With its history trimmed, and with the place of the fault or the constraints that fail."""
     used, fault = int(solution.iterations), ""
     history = jax.tree.map(
         lambda column: jax.device_put(jax.device_get(column)[:used]), solution.history
@@ -145,4 +152,7 @@ def _explained(objective: Objective, solution: Solution) -> Solution:
     faulty = int(solution.status) in (Status.NOT_FINITE, Status.NEGATIVE)
     if faulty and not trajectory.is_valid(problem, controls):
         fault = trajectory.describe_fault(problem, controls)
+    elif solution.constraints and not faulty:
+        infeasible = int(solution.status) == Status.INFEASIBLE
+        fault = describe_breaches(objective, jax.device_get(solution.constraints), infeasible)
     return dataclasses.replace(solution, history=history, fault=fault)

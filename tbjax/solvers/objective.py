@@ -5,23 +5,29 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from tbjax.dynamics.model import add
 from tbjax.dynamics.types import Controls, Scalar
 from tbjax.problem.bounds import control_bounds
 from tbjax.problem.memory import for_repeated_use
 from tbjax.problem.problem import Problem
+from tbjax.problem.samples import sample_count
+from tbjax.solvers.limits import Limits, limits_of
 from tbjax.solvers.scale import control_scale
+
+OUT_OF_PROPORTION = 1e4
 
 
 class Objective(eqx.Module):
-    """`low`, `high` and `scale` broadcast against the controls."""
+    """`low`, `high` and `scale` broadcast against the controls. `limits` are the constraints."""
 
     problem: Problem
     low: Controls
     high: Controls
     scale: Controls
     tol: Scalar
+    limits: Limits | None = None
 
     def evaluate(self, controls: Controls) -> tuple[Scalar, Controls]:
         """The cost and its gradient."""
@@ -39,6 +45,40 @@ class Objective(eqx.Module):
         """max|clip(u − gradient / scale) − u|, which is 0 exactly at a Pontryagin point."""
         return distance(self.descend(controls, gradient), controls)
 
+    def spans(self, cost: Scalar) -> Controls:
+        """How far each level may be expected to move: across its bounds, if it could pay to."""
+        shapes = self.problem.control_shapes
+
+        def span(name: str) -> jax.Array:
+            width = self.high[name] - self.low[name]
+            stiffness = jnp.broadcast_to(self.scale[name], shapes[name]).sum()
+            affordable = jnp.maximum(1, 10 * jnp.sqrt(jnp.abs(cost) / stiffness))
+            return jnp.minimum(jnp.where(width > 0, width, 1), affordable)
+
+        return {name: span(name) for name in shapes}
+
+    def worth(self, spans: Controls) -> Scalar:
+        """About how much the cost changes when every level moves by its span."""
+        shapes = self.problem.control_shapes
+        return add(jnp.broadcast_to(self.scale[n] * spans[n] ** 2, shapes[n]).sum() for n in shapes)
+
+    def hopeless(
+        self, controls: Controls, slope: Controls, cost: Scalar, owed: Scalar, worth: Scalar
+    ) -> Bool[Array, ""]:
+        """Whether no controls nearby can meet the limits, by weak duality.
+
+        `owed` is Σ multiplier · excess, and `slope` the Lagrangian's gradient. To first order, any
+        controls that met the limits would cost `owed` more, less what that slope can still gain
+        within the bounds. The limits are hopeless when that is out of all proportion to the cost.
+        """
+
+        def gain(u: Array, g: Array, low: Array, high: Array) -> Scalar:
+            room = jnp.where(g > 0, u - low, high - u)
+            return (jnp.abs(g) * jnp.where(jnp.isfinite(room), room, 1 + jnp.abs(u))).sum()
+
+        gains = jax.tree.map(gain, controls, slope, self.low, self.high)
+        return owed - add(gains.values()) > OUT_OF_PROPORTION * (worth + jnp.abs(cost))
+
 
 def objective_of(problem: Problem, tol: float | None = None) -> Objective:
     """The objective of a problem. The default tolerance follows its precision and its noise."""
@@ -49,10 +89,16 @@ def objective_of(problem: Problem, tol: float | None = None) -> Objective:
         default = max(default, 0.02 / problem.noise.paths**0.5)
     low, high = _bounds(problem)
     tolerance = jnp.asarray(default if tol is None else tol, problem.dtype)
-    return Objective(problem, low, high, control_scale(problem), tolerance)
+    limits = limits_of(problem) if problem.constraints else None
+    return Objective(problem, low, high, control_scale(problem), tolerance, limits)
 
 
 _bounds = eqx.filter_jit(control_bounds)
+
+
+def gradient_work(problem: Problem) -> float:
+    """The cell-steps of one gradient. A step's overhead counts as 100 cells."""
+    return problem.steps * (problem.space.size * sample_count(problem) + 100)
 
 
 def distance(a: Any, b: Any) -> Scalar:

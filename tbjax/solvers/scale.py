@@ -85,8 +85,7 @@ def _with_slopes(problem: Problem, scale: Controls) -> Controls:
     """Fill in the scale of each control that has no curvature."""
     low, high = control_bounds(problem)
     shapes = problem.control_shapes
-    middle = {n: jnp.broadcast_to(_middle(low[n], high[n]), shape) for n, shape in shapes.items()}
-    gradient = jax.grad(problem.cost)(middle)
+    gradient = jax.grad(problem.cost)(middle_controls(problem))
     measures = {name: level_measure(problem, name) for name in shapes}
     slopes = {}
     for name in shapes:
@@ -102,6 +101,12 @@ def _with_slopes(problem: Problem, scale: Controls) -> Controls:
         )
         for name, s in slopes.items()
     }
+
+
+def middle_controls(problem: Problem) -> Controls:
+    """Levels halfway between their bounds, or as near 0 as they may be if a bound is missing."""
+    (low, high), shapes = control_bounds(problem), problem.control_shapes
+    return {n: jnp.broadcast_to(_middle(low[n], high[n]), shape) for n, shape in shapes.items()}
 
 
 def _middle(low: Array, high: Array) -> Array:

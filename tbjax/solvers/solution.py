@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from tbjax.display import Table, Tabulated
 from tbjax.dynamics.types import Controls, Scalar
@@ -36,11 +36,19 @@ class Limit(eqx.Module):
     Attributes:
         value: The integral, the final value, or the worst over time and places.
         multiplier: The cost saved by loosening the active limit by one unit. It is never negative.
+            It is NaN if the constraints cannot hold.
+        holds: Whether every value is within its limits, to the tolerance.
+        values: All that is limited: one number, or one for each time, each place, or both.
+        multipliers: One for each of the `values`: positive at the max, negative at the min, and
+            else 0. The Lagrangian is cost + Σ multipliers · values.
     """
 
     name: str = eqx.field(static=True)
     value: Scalar
     multiplier: Scalar
+    holds: Bool[Array, ""]
+    values: Float[Array, "..."]
+    multipliers: Float[Array, "..."]
 
 
 class Solution(Tabulated, eqx.Module):
