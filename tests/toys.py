@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 import jax
+import pytest
 
 import tbjax
 from tbjax import Flow
@@ -51,6 +52,11 @@ running = "infection + 0.2 * u^2"
 
 SMALL = {"space.shape": [8, 8], "sources.0.size": 2, "time.steps": 50}
 """Overrides that make the diffusion scenarios quick."""
+
+
+def near(expected, **tolerances):
+    """`pytest.approx`, which cannot read a JAX array."""
+    return pytest.approx(float(expected), **tolerances)
 
 
 def sir_file(overrides=None):

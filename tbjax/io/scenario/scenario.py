@@ -1,6 +1,7 @@
 """`Scenario`, the text form of a problem, and `load`."""
 
 import codecs
+import copy
 import dataclasses
 import functools
 import os
@@ -65,6 +66,12 @@ class Scenario:
         scenario.__dict__["table"] = table
         scenario._check_new_names(self.data)
         return scenario
+
+    def with_problem(self, problem: Problem) -> "Scenario":
+        """A copy that runs as `problem`, which is its own in another layout, as from `shard`."""
+        other = copy.copy(self)
+        other.__dict__["problem"] = problem
+        return other
 
     def to_toml(self) -> str:
         """The text of this scenario, with its changes and without its comments."""
