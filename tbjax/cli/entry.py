@@ -11,7 +11,14 @@ import tbjax
 from tbjax.cli import output, runtime
 from tbjax.errors import InputError, RunError, suggest
 
-COMMANDS = ("devices",)
+COMMANDS = (
+    *("list", "init", "simulate", "solve", "compare", "scan", "report"),
+    *("audit", "derive", "verify", "reproduce"),
+    *("r0", "bifurcation", "prcc", "strategies", "fit", "devices"),
+)
+import importlib.util  # TEMPORARY
+
+COMMANDS = tuple(n for n in COMMANDS if importlib.util.find_spec(f"tbjax.cli.{n}"))  # TEMPORARY
 
 SUCCESS, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
@@ -57,8 +64,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, RunError) as error:
         output.show_error(str(error), as_json)
         return BAD_INPUT if isinstance(error, InputError) else FAILED
-    except KeyboardInterrupt:
-        output.show_error("Interrupted.", as_json)
+    except KeyboardInterrupt as interruption:
+        output.show_error(f"Interrupted. {interruption}".strip(), as_json)
         return INTERRUPTED
     return FAILED if outcome.failure else SUCCESS
 

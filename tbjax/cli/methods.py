@@ -1,0 +1,71 @@
+"""The arguments that choose how a scenario is solved."""
+
+import argparse
+import math
+from typing import TYPE_CHECKING, Any
+
+from tbjax.cli import options
+from tbjax.errors import InputError, check_names
+
+if TYPE_CHECKING:
+    from tbjax.dynamics.types import Controls
+    from tbjax.io.scenario import Scenario
+    from tbjax.problem.problem import Problem
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """The method, its start, and when it stops."""
+    parser.add_argument(
+        "--solver",
+        help="auto (the default), spectral, adam, sweep, augmented, interior, or a paper's own "
+        "algorithm as `compare` names it",
+    )
+    parser.add_argument(
+        "--adjoint",
+        choices=["exact", "published", "autodiff"],
+        help="where the sweep takes its costates from (exact if there is one, else autodiff)",
+    )
+    parser.add_argument(
+        "--relaxation", type=float, metavar="W", help="the fixed weight of the classic sweep"
+    )
+    parser.add_argument(
+        "--start", metavar="LEVEL|RESULT", help="the first guess: a number, or a saved result"
+    )
+    options.add_stopping(parser)
+
+
+def chosen(args: argparse.Namespace, scenario: "Scenario") -> dict[str, Any]:
+    """The arguments of `solve`."""
+    return {
+        "solver": _solver(args, scenario),
+        "start": None if args.start is None else _start(args.start, scenario.problem),
+        "tol": args.tol,
+        "max_iterations": args.max_iterations,
+    }
+
+
+def _solver(args: argparse.Namespace, scenario: "Scenario") -> Any:
+    from tbjax.solvers.choice import SOLVERS
+    from tbjax.solvers.sweep import Sweep
+
+    if args.adjoint is None and args.relaxation is None:
+        name = args.solver or "auto"
+        check_names([name], [*SOLVERS, *scenario.algorithms], "solver")
+        return scenario.algorithms.get(name, name)
+    if args.solver not in (None, "auto", "sweep"):
+        raise InputError(f"--adjoint and --relaxation are for the sweep, not for {args.solver!r}.")
+    default = "exact" if "exact" in scenario.problem.fitting_adjoints else "autodiff"
+    adjoint = args.adjoint or default
+    return Sweep(None if adjoint == "autodiff" else adjoint, args.relaxation)
+
+
+def _start(text: str, problem: "Problem") -> "Controls":
+    try:
+        level = float(text)
+    except ValueError:
+        from tbjax.io.results import load_result, restore
+
+        return restore(load_result(text))[1]
+    if not math.isfinite(level):
+        raise InputError(f"--start must be a finite number or a saved result, not {text}.")
+    return problem.constant_controls(level)

@@ -1,0 +1,103 @@
+"""What `simulate` and `solve` share: the problem, the end of a run, and the saved result."""
+
+import argparse
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from tbjax.cli.folder import Folder
+
+if TYPE_CHECKING:
+    from tbjax.io.scenario import Scenario
+    from tbjax.problem.problem import Problem
+
+
+class Ending(NamedTuple):
+    """How a run ended. Totals are means over samples, and all is NaN if there was a `fault`."""
+
+    cost: float
+    standard_error: float | None
+    final: dict[str, float]
+    fault: str
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """--shard and --frames."""
+    parser.add_argument(
+        "--shard",
+        nargs="?",
+        const="auto",
+        choices=["auto", "samples", "space"],
+        help="divide the samples, or else the rows of the space, between all devices",
+    )
+    parser.add_argument(
+        "--frames", type=count, metavar="N", help="at how many times the result keeps every place"
+    )
+
+
+def count(text: str) -> int:
+    """An argument that is a whole number of at least 1."""
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, not {text!r}")
+    return int(text)
+
+
+def result_folder(args: argparse.Namespace) -> Folder:
+    """The folder for a result and its figures."""
+    if args.out is None:
+        return Folder(args)
+    from tbjax.io.results.storage import FILE_NAME
+    from tbjax.report.figures import FIGURES
+
+    return Folder(args, [FILE_NAME], FIGURES)
+
+
+def read_scenario(args: argparse.Namespace) -> "Scenario":
+    """The scenario, with its problem divided between devices if --shard asks for that."""
+    from tbjax.cli import options
+    from tbjax.problem.devices import shard
+
+    scenario = options.read_scenario(args)
+    if args.shard is None:
+        return scenario
+    return scenario.with_problem(
+        shard(scenario.problem, None if args.shard == "auto" else args.shard)
+    )
+
+
+def ending(problem: "Problem", plan: Any) -> Ending:
+    """Run a plan, keeping only its last state."""
+    import math
+
+    import numpy as np
+
+    from tbjax.analysis.estimate import from_costs
+    from tbjax.problem import trajectory
+
+    run = trajectory.record(problem, plan, (problem.steps,))[0]
+    if not run.valid:
+        unknown = dict.fromkeys(problem.compartments, math.nan)
+        error = math.nan if problem.noise else None
+        return Ending(math.nan, error, unknown, trajectory.describe_fault(problem, plan))
+    error = from_costs(problem, run.costs).standard_error if problem.noise else None
+    final = {name: float(np.mean(np.asarray(run.totals[name]))) for name in problem.compartments}
+    return Ending(float(run.cost), None if error is None else float(error), final, "")
+
+
+def shown_cost(end: Ending) -> str:
+    """The cost for people, with its standard error if it has one."""
+    from tbjax.display import cell
+
+    return cell(end.cost) + (f" ± {end.standard_error:.2g}" if end.standard_error else "")
+
+
+def save(folder: Folder, scenario: "Scenario", solution: Any, frames: int | None) -> None:
+    """Write the result and its figures, if there is a folder."""
+    if not folder:
+        return
+    from tbjax.io.results import save_result, to_dataset
+    from tbjax.io.results.storage import FILE_NAME
+    from tbjax.report.figures import result_figures
+
+    dataset = to_dataset(scenario, solution, frames=frames)
+    folder.write(FILE_NAME, lambda path: save_result(dataset, path))
+    for stem, figure in result_figures(dataset).items():
+        folder.figure(stem, figure)

@@ -1,0 +1,34 @@
+"""Run a scenario with no control.
+
+Each control is at its `fixed` value, or else at 0 clipped to its bounds.
+"""
+
+import argparse
+from typing import Any
+
+from tbjax.cli import options, runs
+from tbjax.cli.output import Outcome, table
+from tbjax.errors import RunError
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    options.add_scenario(parser)
+    runs.configure(parser)
+
+
+def run(args: argparse.Namespace) -> Outcome:
+    folder = runs.result_folder(args)
+    scenario = runs.read_scenario(args)
+    end = runs.ending(scenario.problem, scenario.problem.idle)
+    if end.fault:
+        raise RunError(end.fault)
+    runs.save(folder, scenario, None, args.frames)
+    data: dict[str, Any] = {"cost": end.cost, "final": end.final}
+    if end.standard_error is not None:
+        data["standard_error"] = end.standard_error
+    total = "mean final total" if scenario.problem.uncertain else "final total"
+    display = [
+        f"{scenario.name}: the cost with no control is {runs.shown_cost(end)}.",
+        table(["compartment", total], end.final.items()),
+    ]
+    return folder.close(Outcome(data, display))

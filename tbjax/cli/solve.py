@@ -1,0 +1,135 @@
+"""Find the controls of least cost.
+
+With --out, a long solve keeps a checkpoint in that folder, from which --resume goes on.
+"""
+
+import argparse
+import math
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from tbjax.cli import methods, options, runs
+from tbjax.cli.output import Outcome, progress_bar, table
+from tbjax.errors import InputError
+
+if TYPE_CHECKING:
+    from tbjax.io.scenario import Scenario
+    from tbjax.solvers.solution import Solution
+
+CHECKPOINT = "checkpoint.npz"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    options.add_scenario(parser)
+    methods.configure(parser)
+    runs.configure(parser)
+    parser.add_argument(
+        "--loss",
+        action="store_true",
+        help="also solve with no intervals, zones or feedback, and report what they lose",
+    )
+    parser.add_argument("--resume", action="store_true", help="go on from the checkpoint in --out")
+    parser.add_argument(
+        "--checkpoint-every",
+        type=float,
+        default=60.0,
+        metavar="SECONDS",
+        help="the time between two checkpoints (60)",
+    )
+
+
+def run(args: argparse.Namespace) -> Outcome:
+    if args.resume and args.out is None:
+        raise InputError("--resume needs --out, the folder of the solve that was interrupted.")
+    folder = runs.result_folder(args)
+    scenario = runs.read_scenario(args)
+    began = time.perf_counter()
+    solution = _solve(args, scenario)
+    outcome = _outcome(args, scenario, solution, time.perf_counter() - began)
+    runs.save(folder, scenario, solution, args.frames)
+    outcome = folder.close(outcome)
+    if folder:
+        (args.out / CHECKPOINT).unlink(missing_ok=True)
+    return outcome
+
+
+def _solve(args: argparse.Namespace, scenario: "Scenario") -> "Solution":
+    from tbjax.io.checkpoint import solve_resumably
+    from tbjax.solvers.solve import solve
+
+    chosen = methods.chosen(args, scenario)
+    with progress_bar(scenario.name) as move:
+        chosen["callback"] = move and _mover(move, args.tol or 1e-6)
+        if args.out is None:
+            return solve(scenario.problem, **chosen)
+        return solve_resumably(
+            scenario,
+            args.out / CHECKPOINT,
+            resume=args.resume,
+            every=args.checkpoint_every,
+            **chosen,
+        )
+
+
+def _mover(move: Callable[[float | None, str], None], tol: float) -> Callable[[Any], None]:
+    """The bar shows the share of the residual's digits that are gained."""
+
+    def callback(progress: Any) -> None:
+        residual = float(progress.residual)
+        done = math.log(residual) / math.log(tol) if 0 < residual < 1 and tol < 1 else 0.0
+        note = f"{int(progress.evaluations)} evaluations, cost {float(progress.cost):.8g}"
+        move(min(done, 1.0), f"{note}, residual {residual:.1e}")
+
+    return callback
+
+
+def _outcome(
+    args: argparse.Namespace, scenario: "Scenario", solution: "Solution", seconds: float
+) -> Outcome:
+    from tbjax.analysis.digest import idle_like
+    from tbjax.analysis.estimate import on_fresh_paths
+    from tbjax.solvers.base import Status
+
+    problem = on_fresh_paths(scenario.problem)
+    best, idle = (
+        runs.ending(problem, p) for p in (solution.plan, idle_like(problem, solution.plan))
+    )
+    failure = (solution.message if not solution.converged else best.fault) or None
+    limits = [
+        {"name": c.name, "value": c.value, "multiplier": c.multiplier} for c in solution.constraints
+    ]
+    data = {
+        "converged": failure is None,
+        "stopped": solution.stopped,
+        "status": Status(int(solution.status)).name.lower(),
+        "message": failure or solution.message,
+        "solver": solution.solver,
+        "cost": best.cost,
+        "cost_uncontrolled": idle.cost,
+        "evaluations": solution.evaluations,
+        "iterations": solution.iterations,
+        "residual": solution.residual,
+        "seconds": seconds,
+        "constraints": limits,
+        "final": best.final,
+        "final_uncontrolled": idle.final,
+    }
+    rows = [["cost", runs.shown_cost(best), runs.shown_cost(idle)]]
+    rows += [[f"final {name}", total, idle.final[name]] for name, total in best.final.items()]
+    display = [
+        f"{scenario.name}: {solution.solver} {'failed after' if failure else 'converged in'} "
+        f"{int(solution.evaluations):,} evaluations and {seconds:.1f} s, compilation included. "
+        f"The residual is {float(solution.residual):.1e}.",
+        table(["", "last controls" if failure else "optimal", "no control"], rows),
+    ]
+    if limits:
+        display.append(table(["constraint", "value", "multiplier"], [c.values() for c in limits]))
+    if problem.noise:
+        data["standard_error"] = best.standard_error
+        display.append(
+            f"These are means over {problem.noise.paths:,} fresh paths, ± standard error."
+        )
+    if idle.fault:
+        display.append(f"The run with no control is not valid. {idle.fault}")
+    return Outcome(data, display, failure)
