@@ -1,0 +1,1 @@
+"""Calibration of a flow model to yearly figures: the best fit, the posterior, and their checks."""
