@@ -55,6 +55,25 @@ def _check_structure(problem: Problem) -> None:
         if problem.space.shape or problem.template is not None:
             _check_places(problem, f"initial.{name}", value)
     memory.require_room(problem, 4 * memory.state_bytes(problem) + 32 * problem.steps, "The run")
+    _check_parameter_shapes(problem)
+
+
+def _check_parameter_shapes(problem: Problem) -> None:
+    """A parameter may have any shape that the model can use, such as a table of rates by age."""
+    odd = [n for n, v in problem.parameters.items() if v.shape not in ((), problem.space.shape)]
+    if not odd or problem.template is None:
+        return
+    try:
+        jax.eval_shape(rollout.outcome, problem, problem.idle)
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        shapes = ", ".join(f"{name} has shape {problem.parameters[name].shape}" for name in odd)
+        raise InputError(
+            f"The model cannot use these parameters: {shapes}. A rate is one number, or a value "
+            f"for each place: shape {problem.space.shape}. For several runs at once, use `jax.vmap` "
+            "or an ensemble."
+        ) from error
 
 
 def _check_places(problem: Problem, key: str, value: Any) -> None:
