@@ -71,8 +71,8 @@ def _check_parameter_shapes(problem: Problem) -> None:
         shapes = ", ".join(f"{name} has shape {problem.parameters[name].shape}" for name in odd)
         raise InputError(
             f"The model cannot use these parameters: {shapes}. A rate is one number, or a value "
-            f"for each place: shape {problem.space.shape}. For several runs at once, use `jax.vmap` "
-            "or an ensemble."
+            f"for each place: shape {problem.space.shape}. For several runs at once, use "
+            "`jax.vmap` or an ensemble."
         ) from error
 
 
