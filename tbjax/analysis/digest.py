@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from tbjax.analysis.estimate import estimate, from_costs
 from tbjax.dynamics.types import Controls, State
-from tbjax.problem import memory, samples, trajectory
+from tbjax.problem import memory, rollout, samples, trajectory
 from tbjax.problem.control import Policy
 from tbjax.problem.problem import Problem
 
@@ -35,6 +35,9 @@ class Digest(NamedTuple):
         applied_mean, applied_min, applied_max: Each control over the places that exist.
         total_quantile, applied_quantile: The `QUANTILES` over samples of `total` and
             `applied_mean`, or None if nothing is uncertain.
+        limited_min, limited_max: What each constraint limits, over the places that it limits. An
+            integral or a final value stands at the end, after NaN. None without constraints.
+        sample_cost: The cost of each sample, or None if nothing is uncertain.
         fault: Where and when the run went negative or non-finite, if it did.
     """
 
@@ -46,6 +49,9 @@ class Digest(NamedTuple):
     applied_max: Float[np.ndarray, "controls times"]
     total_quantile: Float[np.ndarray, "quantiles compartments times"] | None
     applied_quantile: Float[np.ndarray, "quantiles controls times"] | None
+    limited_min: Float[np.ndarray, "constraints times"] | None
+    limited_max: Float[np.ndarray, "constraints times"] | None
+    sample_cost: Float[np.ndarray, " samples"] | None
     cost: float
     standard_error: float | None
     fault: str
@@ -98,7 +104,7 @@ def digest(problem: Problem, plan: Controls | Policy, frames: Sequence[int] | No
     kept = (problem.steps + 1 if frames is None else len(frames)) * memory.state_bytes(drawn)
     kept *= 1 + len(problem.controls) / len(problem.compartments)
     memory.require_memory(2 * kept, "The result", "Keep fewer frames.")
-    (cost, error), valid, maps, curves = jax.device_get(_run(drawn, plan, frames))
+    (cost, error), costs, valid, maps, curves = jax.device_get(_run(drawn, plan, frames))
     state, applied = maps
     if valid and not problem.allow_negative:  # what is below zero in a valid run is rounding
         state, curves = np.maximum(state, 0), (np.maximum(curves[0], 0), *curves[1:])
@@ -111,7 +117,9 @@ def digest(problem: Problem, plan: Controls | Policy, frames: Sequence[int] | No
             curves = [curve.mean(axis=0, dtype=float).astype(curve.dtype) for curve in curves]
     fault = "" if valid else trajectory.describe_fault(drawn, plan)
     error = None if error is None else float(error)
-    return Digest(state, applied, *curves, *bands, float(cost), error, fault)
+    limited = jax.device_get(_limited(problem, plan)) if problem.constraints else (None, None)
+    costs = costs if problem.uncertain else None
+    return Digest(state, applied, *curves, *bands, *limited, costs, float(cost), error, fault)
 
 
 def _curve_values(problem: Problem) -> int:
@@ -125,8 +133,27 @@ def _quantiles(curves: np.ndarray) -> np.ndarray:
 
 
 @eqx.filter_jit
+def _limited(problem: Problem, plan: Controls | Policy) -> Any:
+    """The least and the greatest of what each constraint limits, at each time."""
+    values, ranges = rollout.outcome(problem, plan).constraints, []
+    for constraint in problem.constraints:
+        value = values[constraint.name]
+        value = value if constraint.kind == "path" else value[None]
+        where = problem.space.inhabited if constraint.per == "cell" else None
+        where = None if where is None else where.reshape(1, -1)
+        value = value.reshape(len(value), -1)
+        ends = (
+            value.min(1, where=where, initial=jnp.inf),
+            value.max(1, where=where, initial=-jnp.inf),
+        )
+        before = ((0, 0), (problem.steps + 1 - len(value), 0))
+        ranges.append(jnp.pad(jnp.stack(ends), before, constant_values=jnp.nan))
+    return jnp.stack(ranges, axis=1)
+
+
+@eqx.filter_jit
 def _run(problem: Problem, plan: Controls | Policy, frames: Sequence[int] | None) -> Any:
-    """The cost, whether the run is valid, the mean maps, and each sample's curves."""
+    """The cost and each sample's, whether all is valid, the mean maps, and each one's curves."""
     space = problem.space
 
     def rows(fields: dict[str, Array], names: Sequence[str], lead: int, *shape: int) -> Array:
@@ -155,4 +182,4 @@ def _run(problem: Problem, plan: Controls | Policy, frames: Sequence[int] | None
     costs, first_bad, maps, curves = samples.over_samples(problem, one)
     cost = from_costs(problem, costs)
     valid = jnp.isinf(first_bad).all() & jnp.isfinite(cost.cost)
-    return cost, valid, samples.mean(problem, maps), curves
+    return cost, costs, valid, samples.mean(problem, maps), curves

@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
+from tbjax.errors import InputError
 from tbjax.io.files import check_writable, writing
 from tbjax.report.maps import atlas_of, fields_of, moment, spread
 from tbjax.report.runs import active_controls, chosen, labels, shown_runs
@@ -48,11 +49,11 @@ def pictures(
             fields = fields.sel(run=run).values
             artist, update = atlas.draw(one, fields[0], scale)
             if atlas.flat:
-                scale.draw(artist, one, shrink=0.85, aspect=14)
+                scale.draw(one, shrink=0.85, aspect=14)
             one.set_title(plain(name if control else f"{name}, {runs[run]}", 26), size=10)
             moving.append((artist, update, fields))
     times, unit = dataset["frame"].values[kept], dataset["time"].attrs.get("units")
-    clock = figure.suptitle(moment(times[0], unit))
+    clock = figure.suptitle(plain(moment(times[0], unit)))
 
     # Drawing a figure is slow, so all that stays is drawn once, and the fields are put on top.
     canvas, artists = FigureCanvasAgg(figure), [clock, *(artist for artist, *_ in moving)]
@@ -64,7 +65,7 @@ def pictures(
     background = canvas.copy_from_bbox(figure.bbox)
     for index, time in enumerate(times):
         canvas.restore_region(background)
-        clock.set_text(moment(time, unit))
+        clock.set_text(plain(moment(time, unit)))
         for _, update, fields in moving:
             update(fields[index])
         for artist in artists:
@@ -81,7 +82,10 @@ def animate(
     overwrite: bool = False,
 ) -> None:
     """Write the maps of some compartments and controls, by default all, as an animated GIF."""
-    check_writable(Path(path), overwrite)
+    path = Path(path).expanduser()
+    if path.suffix.lower() != ".gif":
+        raise InputError(f"An animation is a GIF, so its name must end in .gif, not {path.name!r}.")
+    check_writable(path, overwrite)
     film = [picture for _, picture in pictures(dataset, names)]
     # One palette for all pictures, so that nothing flickers. The colour bars hold every colour.
     palette = film[0].quantize(method=Image.Quantize.MAXCOVERAGE)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import matplotlib
 import numpy as np
 import xarray as xr
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PathCollection
 from matplotlib.colors import Colormap, LogNorm, Normalize
 from matplotlib.path import Path
@@ -25,11 +26,11 @@ class Scale(NamedTuple):
     colours: Colormap
     label: str = ""
 
-    def draw(self, artist: Any, axes: Any, **options: Any) -> None:
+    def draw(self, axes: Any, **options: Any) -> None:
         """Put its colour bar beside some axes."""
         logarithmic = isinstance(self.norm, LogNorm)
-        figure = artist.get_figure()
-        bar = figure.colorbar(artist, ax=axes, extend="min" if logarithmic else None, **options)
+        figure, key = np.ravel(axes)[0].get_figure(), ScalarMappable(self.norm, self.colours)
+        bar = figure.colorbar(key, ax=axes, extend="min" if logarithmic else None, **options)
         if not logarithmic:
             bar.locator = MaxNLocator(
                 5, steps=[1, 2, 5, 10], symmetric=self.colours.name == DIVERGING
@@ -106,15 +107,13 @@ class Atlas:
         axes.spines[:].set(visible=not self._real, linewidth=0.4, color="0.6")
         return artist, lambda other: artist.set_array(self.inside(other))
 
-    def draw_history(self, axes: Any, fields: Any, times: np.ndarray, scale: Scale) -> Any:
-        """Draw fields along one axis, with time across. Each lasts until the next."""
-        ends = np.append(times, times[-1] + (times[-1] - times[-2] if len(times) > 1 else 1))
+    def draw_history(self, axes: Any, fields: Any, spans: np.ndarray, scale: Scale) -> None:
+        """Draw fields along one axis, with time across: each between two of the `spans`."""
         colouring = {"norm": scale.norm, "cmap": scale.colours, "rasterized": True}
-        artist = axes.pcolormesh(ends, self._edges(), self.inside(fields).T, **colouring)
+        axes.pcolormesh(spans, self._edges(), self.inside(fields).T, **colouring)
         self._label_places(axes.yaxis)
         if "region" in self._places.dims:
             axes.invert_yaxis()
-        return artist
 
     def label_map(self, axes: Any) -> None:
         """Give one map of a figure its coordinates."""
@@ -134,7 +133,7 @@ class Atlas:
     @property
     def _density(self) -> str:
         if self._places.attrs["space"] != "grid":
-            return "in the region"
+            return "per region"
         unit, square = self._places["x"].attrs["units"], "y" in self._places.dims
         if not unit:
             return "per unit area" if square else "per unit length"

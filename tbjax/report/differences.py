@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from tbjax.analysis.comparison import Comparison
 from tbjax.dynamics.types import Controls
 from tbjax.errors import InputError
 from tbjax.io.results.places import places
@@ -16,18 +17,31 @@ from tbjax.problem.problem import Problem
 from tbjax.problem.validation import check_controls
 from tbjax.report.atlas import Atlas, diverging_scale
 from tbjax.report.curves import label_curves, legend_above
-from tbjax.report.maps import COLUMNS, MOST_BANDS, Row, draw_rows, has_maps, spread
+from tbjax.report.maps import Row, draw_rows, has_maps, shown_times
 from tbjax.report.style import COLOURS, DASHES, drawable, new_figure, plain
 
 
-def differences(
-    source: Scenario | Problem, reference: Controls, methods: Mapping[str, Controls]
-) -> Figure:
-    """Each method's levels less those of `reference`: as maps, or as curves at one place.
+def differences(source: Scenario | Problem, comparison: Comparison) -> Figure:
+    """Each method's controls less the autodiff optimum: as maps, or as curves at one place.
 
     The methods share one scale for each control, which spans the maps that are drawn. Beside each
     row stands its largest difference at any time.
+
+    Args:
+        source: What was compared. Only a `Scenario` brings units and real maps.
+        comparison: What `tbjax.compare` returned.
     """
+    if not isinstance(source, Scenario | Problem) or not isinstance(comparison, Comparison):
+        raise InputError("Give a Scenario or a Problem, and then what tbjax.compare made of it.")
+    reference, *others = comparison.methods
+    methods = {method.name: method.solution.controls for method in others}
+    return difference_figure(source, reference.solution.controls, methods)
+
+
+def difference_figure(
+    source: Scenario | Problem, reference: Controls, methods: Mapping[str, Controls]
+) -> Figure:
+    """The same for any levels, by name."""
     scenario = source if isinstance(source, Scenario) else None
     problem = source.problem if isinstance(source, Scenario) else source
     if not methods or not problem.control_shapes:
@@ -40,10 +54,9 @@ def differences(
         return _curves(problem, reference, methods, unit)
 
     atlas, rows = Atlas(ground), []
-    steps = spread(problem.steps, MOST_BANDS)
-    if atlas.flat:
-        round_times = spread(problem.steps + 1, COLUMNS)
-        steps = np.unique(np.minimum(round_times, problem.steps - 1))
+    times = np.linspace(0, float(problem.horizon), problem.steps + 1)
+    kept = shown_times(atlas, times)
+    steps = np.minimum(kept, problem.steps - 1)  # the end repeats the last step
     for name in problem.control_shapes:
         gaps = {}
         for method, levels in methods.items():
@@ -52,8 +65,8 @@ def differences(
             title = f"{method}\n{name}\nup to {_largest(largest):.2g}"
             gaps[title] = atlas.inside(_expanded(problem, name, gap, steps))
         scale = diverging_scale(max(_largest(np.abs(gap)) for gap in gaps.values()))
-        rows += [Row(title, gap, scale) for title, gap in gaps.items()]
-    return draw_rows(atlas, rows, steps * float(problem.horizon) / problem.steps, unit)
+        rows += [Row(title, gap, scale, held=True) for title, gap in gaps.items()]
+    return draw_rows(atlas, rows, times[kept], unit)
 
 
 def _largest(values: np.ndarray) -> float:

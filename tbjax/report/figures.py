@@ -3,14 +3,20 @@
 import xarray as xr
 from matplotlib.figure import Figure
 
-from tbjax.report.curves import controls, convergence, totals
-from tbjax.report.differences import differences as difference_figure
+from tbjax.report.curves import constraints, controls, convergence, totals
+from tbjax.report.differences import difference_figure
 from tbjax.report.maps import has_maps, maps
-from tbjax.report.runs import active_controls
+from tbjax.report.runs import active_controls, path_constraints
 
 __all__ = ["FIGURES", "difference_figure", "figure_stems", "result_figures"]
 
-_DRAW = {"totals": totals, "controls": controls, "maps": maps, "convergence": convergence}
+_DRAW = {
+    "totals": totals,
+    "controls": controls,
+    "constraints": constraints,
+    "maps": maps,
+    "convergence": convergence,
+}
 FIGURES = tuple(_DRAW)
 
 
@@ -18,6 +24,7 @@ def figure_stems(dataset: xr.Dataset) -> list[str]:
     """Those of `FIGURES` that this result has something to show in."""
     empty = {
         "controls": not active_controls(dataset),
+        "constraints": not path_constraints(dataset),
         "maps": not has_maps(dataset),
         "convergence": not dataset.sizes.get("iteration"),
     }

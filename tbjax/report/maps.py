@@ -1,6 +1,7 @@
 """A result over space and time: a row of maps for each compartment and each control."""
 
 from collections.abc import Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -10,20 +11,20 @@ from matplotlib.figure import Figure
 from tbjax.errors import InputError
 from tbjax.io.results.storage import check_result
 from tbjax.report.atlas import Atlas, Scale
-from tbjax.report.runs import active_controls, chosen, labels, shown_runs
+from tbjax.report.runs import active_controls, chosen, labels, run_captions
 from tbjax.report.style import new_figure, new_panels, plain, with_unit
 
-COLUMNS = 5
 MOST_BANDS = 500
 """A picture of a line's history has room for so many times."""
 
 
 class Row(NamedTuple):
-    """One quantity: a field at each of the figure's times."""
+    """One quantity: a field at each of the figure's times. A control is `held` until the next."""
 
     title: str
     fields: np.ndarray
     scale: Scale
+    held: bool
 
 
 def maps(
@@ -31,7 +32,7 @@ def maps(
     names: str | Sequence[str] | None = None,
     *,
     times: Sequence[float] | None = None,
-    run: str | None = None,
+    runs: str | Sequence[str] | None = None,
 ) -> Figure:
     """Maps of compartments and controls over time, with one colour scale for each.
 
@@ -40,30 +41,29 @@ def maps(
 
     Args:
         names: The compartments and controls to draw. By default, all.
-        times: The frames nearest to these are drawn. By default, five that span the run.
-        run: "controlled", which is the default if the result has one, or "uncontrolled".
+        times: The frames nearest to these are drawn. By default, five or six that span the run.
+        runs: "controlled", which is the default if the result has one, or "uncontrolled". With
+            both, a compartment gets a row for each, on one scale.
     """
     atlas = atlas_of(dataset)
-    run = chosen(run, labels(dataset, "run"), "run")[0]
+    captions = run_captions(dataset)
+    runs = chosen(next(iter(captions)) if runs is None else runs, list(captions), "run")
     controls = active_controls(dataset) if names is None else labels(dataset, "control")
     names = chosen(names, labels(dataset, "compartment") + controls, "compartment or control")
     frames = dataset["frame"].values
-    if times is None:
-        kept = spread(len(frames), COLUMNS if atlas.flat else MOST_BANDS)
-    else:
-        asked = np.ravel(times).astype(float)
-        end = float(dataset["time"][-1])
-        if not asked.size or not ((asked >= 0) & (asked <= end * (1 + 1e-6))).all():
-            raise InputError(f"times must be one or more numbers from 0 to {end:g}, not {times}.")
-        kept = np.unique(np.abs(frames[:, None] - asked).argmin(axis=0))
+    kept = shown_times(atlas, frames) if times is None else _nearest(frames, times)
     rows = []
     for name in names:
         fields, control = fields_of(dataset, name)
-        fields = fields.sel(run=run).values[kept]
-        rows.append(Row(name, fields, atlas.scale(fields, control)))
+        own = ["controlled"] if control and len(runs) > 1 else runs
+        fields = fields.sel(run=own).values[:, kept]
+        scale = atlas.scale(fields, control)
+        for run, field in zip(own, fields, strict=True):
+            title = f"{name}\n{captions[run]}" if len(own) > 1 else name
+            rows.append(Row(title, field, scale, control))
     figure = draw_rows(atlas, rows, frames[kept], dataset["time"].attrs.get("units"))
-    if "(" in (caption := shown_runs(dataset).get(run, "without control (not valid)")):
-        figure.suptitle(caption)
+    if len(runs) == 1 and captions[runs[0]] != "with control":
+        figure.suptitle(captions[runs[0]], size=10)
     return figure
 
 
@@ -92,9 +92,17 @@ def spread(count: int, most: int) -> np.ndarray:
     return np.unique(np.linspace(0, count - 1, most).round().astype(int))
 
 
+def shown_times(atlas: Atlas, times: np.ndarray) -> np.ndarray:
+    """Which times a figure has room for. Maps get five or six, whichever are rounder."""
+    if not atlas.flat:
+        return spread(len(times), MOST_BANDS)
+    choices = (spread(len(times), count) for count in (5, 6))
+    return min(choices, key=lambda kept: max(len(f"{time:.4g}") for time in times[kept]))
+
+
 def moment(time: float, unit: str | None) -> str:
     """A time as a title."""
-    return plain(f"t = {time:.4g} {unit or ''}".strip())
+    return f"t = {time:.4g} {unit or ''}".strip()
 
 
 def draw_rows(atlas: Atlas, rows: list[Row], times: np.ndarray, unit: str | None) -> Figure:
@@ -102,22 +110,46 @@ def draw_rows(atlas: Atlas, rows: list[Row], times: np.ndarray, unit: str | None
     if not atlas.flat:
         figure, panels = new_panels(len(rows), (4.2, max(2.8, 1.1 + 0.16 * atlas.names_shown)))
         for one, row in zip(panels, rows, strict=True):
-            row.scale.draw(atlas.draw_history(one, row.fields, times, row.scale), one)
+            atlas.draw_history(one, row.fields, _spans(times, row.held), row.scale)
+            row.scale.draw(one)
             one.set(title=_title(row, 36), xlabel=with_unit("time", unit))
         return figure
-    width = 1.45 / max(atlas.ratio, 0.6) ** 0.5
+    width = 1.2 / max(atlas.ratio, 0.6) ** 0.5
+    margins = 1.55 + 0.075 * max(len(line) for row in rows for line in _title(row, 18).split("\n"))
     figure, axes = new_figure(len(rows), len(times))
-    figure.set_size_inches(width * len(times) + 2.2, (width * atlas.ratio + 0.1) * len(rows) + 0.7)
+    figure.set_size_inches(
+        (width + 0.06) * len(times) + margins, (width * atlas.ratio + 0.08) * len(rows) + 0.8
+    )
     figure.set_layout_engine("compressed", wspace=0.01, hspace=0.01)
+    beside = {"xycoords": "axes fraction", "textcoords": "offset points", "xytext": (-42, 0)}
+    beside |= {"ha": "right", "va": "center", "ma": "center", "size": 10}
     for line, row in zip(axes, rows, strict=True):
-        artists = [atlas.draw(*pair, row.scale)[0] for pair in zip(line, row.fields, strict=True)]
-        row.scale.draw(artists[0], line, pad=0.015, aspect=12, shrink=0.9)
-        beside = {"xycoords": "axes fraction", "textcoords": "offset points", "xytext": (-38, 0)}
-        line[0].annotate(_title(row, 18), (0, 0.5), **beside, ha="right", va="center", size=10)
+        for one, field in zip(line, row.fields, strict=True):
+            atlas.draw(one, field, row.scale)
+        line[0].annotate(_title(row, 18), (0, 0.5), **beside)
+    for _, group in groupby(range(len(rows)), key=lambda index: id(rows[index].scale)):
+        sharing = list(group)
+        rows[sharing[0]].scale.draw(axes[sharing], pad=0.015, aspect=12 * len(sharing), shrink=0.9)
     for one, time in zip(axes[0], times, strict=True):
-        one.set_title(moment(time, unit), size=10)
+        one.set_title(plain(moment(time, unit)), size=9)
     atlas.label_map(axes[-1, 0])
     return figure
+
+
+def _nearest(frames: np.ndarray, times: Sequence[float]) -> np.ndarray:
+    asked, end = np.ravel(times), frames[-1]
+    numbers = asked.size and asked.dtype.kind in "iuf"
+    if not numbers or not ((asked >= 0) & (asked <= end * (1 + 1e-6))).all():
+        raise InputError(f"times must be one or more numbers from 0 to {end:g}, not {times}.")
+    return np.unique(np.abs(frames[:, None] - asked).argmin(axis=0))
+
+
+def _spans(times: np.ndarray, held: bool) -> np.ndarray:
+    """Where each time's band begins, and where the last one ends."""
+    if len(times) == 1:
+        return times[0] + np.array([-0.5, 0.5])
+    changes = times[1:] if held else (times[:-1] + times[1:]) / 2
+    return np.concatenate([times[:1], changes, times[-1:]])
 
 
 def _title(row: Row, width: int) -> str:

@@ -1,6 +1,7 @@
 """What all figures share. They are made without pyplot, so they need no screen and leak nothing."""
 
 import io
+import re
 import textwrap
 from typing import Any
 
@@ -26,7 +27,7 @@ class _Figure(Figure):
             super().savefig(*args, **kwargs)
 
     def _repr_png_(self) -> bytes:
-        return png(self, dpi=100)
+        return png(self, dpi=80)
 
 
 def new_figure(
@@ -62,7 +63,7 @@ def plain(text: object, width: int | None = None, lines: int = 3) -> str:
 
     With a `width` in characters, it is wrapped, and cut short after so many `lines`.
     """
-    text = str(text)
+    text = re.sub("[\0-\t\v-\x1f\x7f\ud800-\udfff]", " ", str(text))  # not allowed in SVG
     if width is not None:
         parts = textwrap.wrap(text, width)
         text = "\n".join(parts[:lines]) + ("…" if len(parts) > lines else "")

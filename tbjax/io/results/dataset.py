@@ -1,10 +1,10 @@
-"""From a problem and its solution to a data set, and back.
+"""From a problem and its solution to a data set.
 
 A user's names are only ever labels along a dimension, never the names of variables, so none can
 clash with another or with the file format.
 """
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,11 +24,14 @@ from tbjax.analysis.estimate import on_fresh_paths
 from tbjax.dynamics.types import Controls, is_traced
 from tbjax.errors import InputError, RunError
 from tbjax.io.results.places import places, space_dims
-from tbjax.io.results.storage import FORMAT, check_result
+from tbjax.io.results.plans import add_plan
+from tbjax.io.results.storage import FORMAT
 from tbjax.io.scenario import Scenario
 from tbjax.io.scenario.spaces import Territory
+from tbjax.problem.constraint import Constraint
 from tbjax.problem.control import Policy
 from tbjax.problem.problem import Problem
+from tbjax.problem.risk import CVaR
 from tbjax.problem.samples import sample_count
 from tbjax.problem.trajectory import spaced_frames
 from tbjax.problem.validation import check_controls
@@ -44,6 +47,9 @@ _SERIES = {
     "applied_max": (("control", "time"), "greatest of the control over places"),
     "total_quantile": (("quantile", "compartment", "time"), "quantiles of total over samples"),
     "applied_quantile": (("quantile", "control", "time"), "quantiles of applied_mean over samples"),
+    "limited_min": (("constraint", "time"), "least over places of what the constraint limits"),
+    "limited_max": (("constraint", "time"), "greatest over places of what the constraint limits"),
+    "sample_cost": (("sample",), "cost of each sample"),
     "cost": ((), "cost"),
     "standard_error": ((), "standard error of the cost"),
 }
@@ -76,6 +82,9 @@ def to_dataset(
         raise InputError("A data set holds one finished run. Make it outside jit, grad and vmap.")
     if frames is not None and (not isinstance(frames, int | np.integer) or frames < 1):
         raise InputError(f"frames must be a whole number of at least 1, not {frames!r}.")
+    stated = problem
+    if isinstance(solution, Solution) and _names(solution) not in (set(), _names(problem)):
+        raise InputError("This solution has other constraints than the problem. Pass its own.")
     plans: dict[str, Controls | Policy] = {"uncontrolled": problem.idle}
     if solution is not None:
         plan = solution.plan if isinstance(solution, Solution) else solution
@@ -91,37 +100,18 @@ def to_dataset(
     result = places(scenario.territory if scenario else Territory(problem.space))
     _add_runs(result, problem, runs, steps, scenario.table.time.unit if scenario else "")
     result.attrs = _about(scenario, problem) | result.attrs
-    if isinstance(levels := plans.get("controlled"), Mapping):
-        _add_levels(result, problem, levels)
-    elif levels is not None:
-        result.attrs["policy"] = type(levels).__name__
+    _add_ensemble(result, problem)
+    if problem.constraints:
+        _add_constraints(result, problem.constraints)
+    if solution is not None:
+        add_plan(result, stated, plans["controlled"])
     if isinstance(solution, Solution):
-        _add_solution(result, problem, solution)
+        _add_solution(result, solution)
     return result
 
 
-def restore(dataset: xr.Dataset) -> tuple[Scenario, Controls]:
-    """The scenario of a result, and the exact levels of its free controls, as NumPy arrays.
-
-    A result without a solution gives the uncontrolled levels. Files that the scenario names are
-    read again.
-    """
-    check_result(dataset, "The data set")
-    if "scenario" not in dataset.attrs:
-        raise InputError(
-            "This result was made from a Problem, so it holds no scenario. Pass a Scenario to "
-            "to_dataset."
-        )
-    if "policy" in dataset.attrs:
-        raise InputError("This result holds what a feedback policy did, but not the policy itself.")
-    scenario = Scenario.from_toml(dataset.attrs["scenario"], dataset.attrs["name"])
-    if "controlled" not in dataset["run"]:
-        levels: Any = {name: np.asarray(u) for name, u in scenario.problem.uncontrolled().items()}
-        return scenario, levels
-    stored = dataset.filter_by_attrs(control=lambda name: name is not None).values()
-    levels = {variable.attrs["control"]: variable.values for variable in stored}
-    check_controls(scenario.problem, levels)
-    return scenario, levels
+def _names(holder: Problem | Solution) -> set[str]:
+    return {constraint.name for constraint in holder.constraints}
 
 
 def _about(scenario: Scenario | None, problem: Problem) -> dict[str, Any]:
@@ -129,6 +119,9 @@ def _about(scenario: Scenario | None, problem: Problem) -> dict[str, Any]:
     about["precision"] = problem.dtype.name
     if problem.uncertain:
         about["samples"] = sample_count(affordable(problem))
+        about["risk"] = "mean" if problem.risk is None else "custom"
+        if isinstance(problem.risk, CVaR):
+            about["risk"] = f"CVaR at {float(problem.risk.level):g}"
     if scenario is not None:
         about |= {"name": scenario.name, "description": scenario.table.description}
         about["scenario"] = scenario.to_toml()
@@ -163,19 +156,23 @@ def _add_runs(
     result["fault"] = ("run", faults, {"long_name": "why the run is not valid; empty if it is"})
 
 
-def _add_levels(result: xr.Dataset, problem: Problem, levels: Controls) -> None:
-    for index, (name, control) in enumerate(problem.controls.items()):
-        if name in levels:
-            where = space_dims(problem.space) if control.zones is None else (f"zone_{index}",)
-            attrs = {"control": name, "long_name": "exact levels of a free control"}
-            result[f"levels_{index}"] = (
-                (f"interval_{index}", *where),
-                np.asarray(levels[name]),
-                attrs,
-            )
+def _add_constraints(result: xr.Dataset, constraints: Sequence[Constraint]) -> None:
+    result.coords["constraint"] = np.array([c.name for c in constraints], object)
+    result["constraint_kind"] = ("constraint", np.array([c.kind for c in constraints], object))
+    for side in ("min", "max"):
+        limits = [getattr(constraint, side) for constraint in constraints]
+        numbers = [np.nan if limit is None else float(limit) for limit in limits]
+        result[f"constraint_{side}"] = ("constraint", numbers)
 
 
-def _add_solution(result: xr.Dataset, problem: Problem, solution: Solution) -> None:
+def _add_ensemble(result: xr.Dataset, problem: Problem) -> None:
+    """The members' values, of the parameters that are one number."""
+    if numbers := {name: values for name, values in problem.ensemble.items() if values.ndim == 1}:
+        result.coords["parameter"] = np.array(list(numbers), object)
+        result["ensemble"] = (("parameter", "member"), np.stack(list(numbers.values())))
+
+
+def _add_solution(result: xr.Dataset, solution: Solution) -> None:
     result.attrs |= {
         "solver": solution.solver,
         "status": Status(int(solution.status)).name.lower(),
@@ -194,12 +191,7 @@ def _add_solution(result: xr.Dataset, problem: Problem, solution: Solution) -> N
             np.asarray(getattr(solution.history, name))[:used],
         )
     if solution.constraints:
-        stated = {constraint.name: constraint for constraint in problem.constraints}
-        result.coords["constraint"] = np.array([c.name for c in solution.constraints], object)
-        for name in ("value", "multiplier", "min", "max"):
-            holders = [
-                stated.get(c.name) if name in ("min", "max") else c for c in solution.constraints
-            ]
-            values = [getattr(holder, name, None) for holder in holders]
-            numbers = [np.nan if value is None else float(value) for value in values]
-            result[f"constraint_{name}"] = ("constraint", numbers)
+        found = {limit.name: limit for limit in solution.constraints}
+        for key, kind in (("value", float), ("multiplier", float), ("holds", bool)):
+            values = [kind(getattr(found[name], key)) for name in result["constraint"].values]
+            result[f"constraint_{key}"] = ("constraint", values)
