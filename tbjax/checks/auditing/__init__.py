@@ -1,0 +1,163 @@
+"""`audit`: compare a hand-derived adjoint with autodiff, and say what its errors do."""
+
+import dataclasses
+import math
+from typing import Any
+
+from tbjax.checks.auditing.findings import check_rules, examine
+from tbjax.checks.auditing.points import count_of
+from tbjax.checks.auditing.report import Audit, Finding
+from tbjax.checks.auditing.survey import Survey, tolerance
+from tbjax.dynamics.steppers import RungeKutta
+from tbjax.errors import InputError, RunError
+from tbjax.problem.adjoint import Adjoint, Rule
+from tbjax.problem.probing import PROBE_LEVEL, gradient_error, probe
+from tbjax.problem.problem import Problem
+from tbjax.problem.trajectory import Trajectory
+from tbjax.solvers import solve as solving
+from tbjax.solvers.objective import distance
+from tbjax.solvers.solution import Solution
+from tbjax.solvers.sweep import Sweep
+
+RELAXATION, SWEEPS = 0.5, 200
+
+
+def audit(
+    problem: Problem,
+    adjoint: str | Adjoint | Rule | None = None,
+    *,
+    solve: bool = True,
+    seed: int = 0,
+) -> Audit:
+    """Find the wrong terms of a hand-derived adjoint, end condition and control law.
+
+    Args:
+        adjoint: The name of one of the problem's own, an `Adjoint`, or just its equations
+            `(t, x, u, costate, p)`. By default, the problem's "published" or only one.
+        solve: Whether to find the optimum, to compare along it and to see where the adjoint's
+            sweep ends. If False, the run is that of constant controls.
+        seed: Fixes the random states.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"audit takes a Problem, as from `load`, not {type(problem).__name__}.")
+    if isinstance(seed, bool) or not isinstance(seed, int) or seed < 0:
+        raise InputError(f"The seed must be a whole number of at least 0, not {seed!r}.")
+    problem, adjoint, notes = _prepared(problem, adjoint)
+    check_rules(problem, adjoint)
+
+    run, optimum = None, None
+    try:
+        optimum = _optimum(problem, notes) if solve and problem.control_shapes else None
+        run = run_of(problem, optimum)
+    except RunError as fault:
+        notes.append(f"Only random states are compared, because the run fails. {fault}")
+    findings, provisos = examine(Survey.of(problem, run, seed), adjoint)
+    notes += provisos
+
+    figures: dict[str, Any] = {"cost_optimal": None if optimum is None else float(optimum.cost)}
+    if not problem.control_shapes:
+        notes.append("No control is free, so there is no gradient to compare.")
+    elif run is not None:
+        figures["gradient_error"] = _gradient(problem, adjoint, findings, notes)
+    if findings and optimum is not None:
+        figures |= _sweep(problem, adjoint, optimum, notes)
+    return Audit(tuple(findings), tuple(notes), PROBE_LEVEL, **figures)
+
+
+def run_of(problem: Problem, optimum: Solution | None = None) -> Trajectory:
+    """One run without uncertainty, at the optimum or else at constant controls."""
+    controls = probe(problem) if optimum is None else optimum.controls
+    return problem.replace(noise=None, ensemble=None).simulate(controls, frames=count_of(problem))
+
+
+def _prepared(problem: Problem, which: Any) -> tuple[Problem, Adjoint, list[str]]:
+    """The adjoint, the part of the problem that it speaks of, and notes on the rest."""
+    if which is None:
+        if not problem.adjoints:
+            raise InputError(
+                "There is no hand-derived adjoint to audit. Type one into an [adjoint] table, or "
+                "pass a tbjax.Adjoint. `tbjax derive` prints the right one."
+            )
+        which = next(iter(problem.adjoints)) if len(problem.adjoints) == 1 else "published"
+    elif not isinstance(which, str | Adjoint):
+        which = Adjoint(which, "continuous" if problem.step is None else "discrete")
+    given = problem.adjoints.get(which) if isinstance(which, str) else which
+
+    changes: dict[str, Any] = {}
+    notes = []
+    if problem.constraints:
+        changes["constraints"] = ()
+        notes.append("The constraints are left out: H has no multipliers for them.")
+    if problem.uncertain and problem.risk is not None:
+        changes["risk"] = None
+        notes.append("The cost is taken to be the mean over the samples, not the measure of risk.")
+    if isinstance(given, Adjoint) and problem.noise and given.noise is None:
+        changes["noise"] = None
+        notes.append("The noise is left out: the adjoint has no term for it.")
+    followed = problem.step is not None or isinstance(problem.stepper, RungeKutta)
+    if isinstance(given, Adjoint) and given.form == "continuous" and not followed:
+        changes |= {"method": "rk4", "steps": _stable_steps(problem)}
+        notes.append(f"Runs take {changes['steps']} steps of 'rk4', which an adjoint can follow.")
+    if problem.dtype.itemsize < 8:
+        notes.append(
+            f"In {problem.dtype}, an error below {tolerance(problem):.0e} of an equation's size "
+            "passes for rounding. Use float64 to see smaller ones."
+        )
+    problem = problem.replace(**changes)
+    # Without its adjoints, the problem shares what is compiled with every other audit of it.
+    return problem.replace(adjoints={}), problem.adjoint(which), notes
+
+
+def _stable_steps(problem: Problem) -> int:
+    """The problem's steps, or as many more as an explicit rule needs for travel."""
+    space = problem.space
+    fastest = max(float(space.mobility(name) or 0) for name in problem.compartments)
+    return max(problem.steps, math.ceil(problem.horizon * fastest * space.departures().max()))
+
+
+def _optimum(problem: Problem, notes: list[str]) -> Solution | None:
+    solution = solving.solve(problem)
+    if solution.converged:
+        return solution
+    notes.append(
+        f"The run is that of constant controls, for want of an optimum. {solution.message}"
+    )
+    return None
+
+
+def _gradient(
+    problem: Problem, adjoint: Adjoint, findings: list[Finding], notes: list[str]
+) -> float | None:
+    """The gradient's error. It sees every step and place, so it also catches what points miss."""
+    error = gradient_error(problem, adjoint)
+    if not math.isfinite(error):
+        notes.append(
+            "The gradients cannot be compared: the adjoint's is not finite, or the true one is 0."
+        )
+        return None
+    # Noise that empties a compartment adds people, and so is not quite conserved.
+    if not findings and error > tolerance(problem) ** 0.4 and not problem.noise:
+        message = (
+            "The gradient is wrong, though no term is at the states that were tried. Look for a "
+            "term that acts only briefly, in few places, or where a compartment is exactly 0."
+        )
+        findings.append(Finding("gradient", None, None, None, None, (), message))
+    elif error < tolerance(problem) and any(finding.part != "law" for finding in findings):
+        notes.append("On this problem the errors do not reach the gradient. On another they may.")
+    return error
+
+
+def _sweep(
+    problem: Problem, adjoint: Adjoint, optimum: Solution, notes: list[str]
+) -> dict[str, float]:
+    """Where the classic forward-backward sweep ends with this adjoint."""
+    sweep = Sweep(dataclasses.replace(adjoint, exact=False), RELAXATION)
+    # A relaxed sweep only nears a bound, and at the usual tolerance the gap would show in the cost.
+    found = solving.solve(problem, sweep, tol=tolerance(problem) ** 0.85, max_iterations=SWEEPS)
+    cost, apart = float(found.cost), float(distance(found.controls, optimum.controls))
+    if not math.isfinite(cost + apart) or found.fault:
+        notes.append(f"The sweep with this adjoint breaks down. {found.message}")
+        return {}
+    if not found.stopped:
+        notes.append(f"The sweep has not settled after {int(found.iterations)} iterations.")
+    return {"cost": cost, "control_distance": apart}

@@ -1,0 +1,111 @@
+"""One part of an adjoint beside autodiff's, and which of its terms differ."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from tbjax.checks.auditing.report import Part
+from tbjax.checks.auditing.survey import Entries, Survey, Terms, tolerance
+
+Entry = tuple[int, int]
+"""A term, where 0 is the source, and an equation."""
+
+Values = Float[np.ndarray, "points places"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Comparison:
+    """The terms by hand and by autodiff.
+
+    Attributes:
+        names: The equations' compartments or controls.
+        factor: What ∂H/∂x is multiplied by in the equations: −1, or in the discrete form, dt.
+    """
+
+    survey: Survey
+    part: Part
+    names: Sequence[str]
+    hand: Terms
+    true: Terms
+    factor: float = 1.0
+
+    @functools.cached_property
+    def limit(self) -> Entries:
+        """The largest difference that rounding explains, by the size of all that is added up."""
+        survey = self.survey
+        sizes = sum(np.nan_to_num(np.abs(t.values), posinf=0) for t in (self.hand, self.true))
+        assert isinstance(sizes, np.ndarray)
+        source = sizes[:, :1].max(axis=2, keepdims=True)
+        if self.part == "law":  # it is found by a step from the point's own levels
+            levels = [max(np.abs(point.u[n]).max() for n in self.names) for point in survey.points]
+            source = source + np.reshape(levels, (-1, 1, 1, 1))
+        rates = sizes[:, 1:].sum(axis=1, keepdims=True) + source / survey.unit
+        if self.part == "equations":
+            rates = rates + abs(self.factor) / float(survey.problem.horizon)
+        scale = np.where(np.arange(sizes.shape[1])[:, None, None] == 0, source, rates)
+        usual = np.median(scale[survey.states], axis=(0, 3), keepdims=True)
+        return tolerance(survey.problem) * (scale + usual)
+
+    @functools.cached_property
+    def defined(self) -> Bool[np.ndarray, "points 1 1 places"]:
+        """Where the model itself is finite."""
+        return np.isfinite(self.true.values).all(axis=(1, 2), keepdims=True)
+
+    @functools.cached_property
+    def shift(self) -> Entries:
+        """What the hand adds to every equation of a conserved total alike, and so does no harm."""
+        error, states = self.hand.values - self.true.values, self.survey.states
+        shift = np.zeros_like(error)
+        for group in self.survey.groups if self.part in ("equations", "final", "noise") else ():
+            rows = [self.names.index(name) for name in group]
+            for term in range(error.shape[1]):
+                errors, limit = error[:, term, rows], self._widest[:, term, rows]
+                options = [np.zeros_like(errors[:, :1]), *np.split(errors, len(rows), axis=1)]
+                left = [~(np.abs(errors - o) <= limit) & self.defined[:, 0] for o in options]
+                counts = [wrong[states].any(axis=(0, 2)).sum() for wrong in left]
+                shift[:, term, rows] = options[int(np.argmin(counts))]
+        return shift
+
+    @functools.cached_property
+    def difference(self) -> Entries:
+        """By hand less by autodiff."""
+        return np.where(self.defined, self.hand.values - self.true.values - self.shift, 0)
+
+    @functools.cached_property
+    def error(self) -> Entries:
+        """The difference where it is more than rounding, and else 0."""
+        limit = np.where(self.shift == 0, self.limit, self._widest)
+        return np.where(np.abs(self.difference) <= limit, 0, self.difference)
+
+    @functools.cached_property
+    def wrong(self) -> Bool[np.ndarray, "terms equations"]:
+        """The terms that differ at some state of the problem."""
+        return (self.error[self.survey.states] != 0).any(axis=(0, 3))
+
+    def nonlinear(self, terms: Terms) -> Bool[np.ndarray, " equations"]:
+        """The equations that are not linear in the costates."""
+        bent = (np.abs(terms.remainder) > self.limit[:, 1]) & self.defined[:, 0]
+        return bent[self.survey.states].any(axis=(0, 2))
+
+    def same(self, entry: Entry, a: Values, b: Values | float, points: slice | None = None) -> bool:
+        """Whether two values of a term are equal at these points, by default the states."""
+        close = (np.abs(a - b) <= 2 * self._widest[:, *entry]) | ~self.defined[:, 0, 0]
+        return bool(close[points or self.survey.states].all())
+
+    def reads(self, entry: Entry, values: Values) -> set[str]:
+        """The compartments, controls and parameters on which a term depends."""
+        base, limit = self.survey.base, self.limit[:, *entry]
+        moved = (np.abs(values - values[base]) > limit + limit[base]).any(axis=1)
+        return {name for name, index in self.survey.varied.items() if moved[index]}
+
+    def coincidences(self) -> set[str]:
+        """The parameters whose change makes a term wrong that is right at their present values."""
+        broken = (self.error != 0).any(axis=3) & ~self.wrong
+        return {n for n in self.survey.problem.parameters if broken[self.survey.varied[n]].any()}
+
+    @functools.cached_property
+    def _widest(self) -> Entries:
+        return np.broadcast_to(self.limit.max(axis=2, keepdims=True), self.limit.shape)

@@ -1,0 +1,194 @@
+"""Every part of a hand adjoint, compared with autodiff and put into words."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tbjax.checks.auditing import reference
+from tbjax.checks.auditing.causes import causes_of
+from tbjax.checks.auditing.comparison import Comparison, Entry
+from tbjax.checks.auditing.laws import worst_level
+from tbjax.checks.auditing.points import NUDGE, Point
+from tbjax.checks.auditing.report import Finding, Part, place_of
+from tbjax.checks.auditing.survey import Rule, Survey
+from tbjax.dynamics.types import State
+from tbjax.errors import InputError, check_names
+from tbjax.problem.adjoint import Adjoint
+from tbjax.problem.problem import Problem
+
+
+def examine(survey: Survey, adjoint: Adjoint) -> tuple[list[Finding], list[str]]:
+    """The wrong terms, and notes on what is right only with a proviso."""
+    with np.errstate(all="ignore"):  # what is not finite is a finding, or outside the model
+        comparisons = list(_comparisons(survey, adjoint))
+        findings = [finding for each in comparisons for finding in _findings(each)]
+        notes = []
+        if adjoint.law is not None and survey.problem.control_shapes:
+            comparison, others, notes = _law(survey, adjoint)
+            comparisons += [comparison] if comparison else []
+            findings += others
+        return findings, [*_provisos(survey, comparisons), *notes]
+
+
+def check_rules(problem: Problem, adjoint: Adjoint) -> None:
+    """Refuse an adjoint whose functions cannot be traced, or do not return fields by name."""
+    for part in ("equations", "final", "law", "gradient"):
+        _shapes(problem, adjoint, part)
+
+
+def _shapes(problem: Problem, adjoint: Adjoint, part: Part) -> Mapping[str, Any]:
+    if getattr(adjoint, part) is None:
+        return {}
+    x = jax.eval_shape(lambda: problem.initial)
+    u = dict.fromkeys(problem.controls, jax.ShapeDtypeStruct(problem.space.shape, problem.dtype))
+    like, kind = (u, "control") if part in ("law", "gradient") else (x, "compartment")
+
+    def call(t: Any, x: Any, u: Any) -> Any:
+        point = Point(t, x, u, problem.parameters, {}, x, t, None)
+        return _rule(problem, adjoint, part)(point, x)
+
+    takes = "(x, p)" if part == "final" else "(t, x, u, costate, p)"
+    try:
+        given = jax.eval_shape(call, problem.horizon, x, u)
+    except (TypeError, KeyError, jax.errors.JAXIndexError) as error:
+        raise InputError(
+            f"The adjoint's `{part}` failed with {type(error).__name__}: "
+            f"{str(error).splitlines()[0]} It must take {takes}, read the state and the costate "
+            "by compartment, and use jax.numpy in place of NumPy, math and `if`."
+        ) from error
+    if not isinstance(given, Mapping):
+        raise InputError(f"The adjoint's `{part}` must return a dict, with a value by {kind}.")
+    check_names(given, like, f"{kind} in the adjoint's `{part}`,")
+    for name, value in given.items():
+        if value.shape not in ((), like[name].shape):
+            raise InputError(
+                f"The adjoint's `{part}` gives {name} the shape {value.shape}. It must be one "
+                f"number, or have the shape {like[name].shape}."
+            )
+    return given
+
+
+def _rule(problem: Problem, adjoint: Adjoint, part: Part) -> Rule:
+    """A part of the adjoint, as a function of a point and a costate."""
+    function = getattr(adjoint, part)
+
+    def rule(point: Point, costate: State) -> Mapping[str, Any]:
+        t, x, u = point.t, point.x, point.u
+        if part == "final":
+            return function(x, point.context(problem).at(problem.horizon)) if function else {}
+        if part == "noise":
+            return function(x, u, costate, point.draws, point.context(problem))
+        return function(t, x, u, costate, point.context(problem))
+
+    return rule
+
+
+def _comparisons(survey: Survey, adjoint: Adjoint) -> Iterator[Comparison]:
+    problem, compartments = survey.problem, survey.problem.compartments
+
+    def compared(part: Part, names: Sequence[str], *form: str, factor: float = 1.0) -> Comparison:
+        hand = survey.terms(_rule(problem, adjoint, part), names)
+        true = survey.expected(names, getattr(reference, part), *form)
+        return Comparison(survey, part, names, hand, true, factor)
+
+    factor = -1.0 if adjoint.form == "continuous" else float(problem.dt)
+    yield compared("equations", compartments, adjoint.form, factor=factor)
+    yield compared("final", compartments)
+    if adjoint.noise is not None and problem.noise:
+        yield compared("noise", compartments)
+    if adjoint.gradient is not None and problem.control_shapes:
+        yield compared("gradient", list(problem.control_shapes))
+
+
+def _law(survey: Survey, adjoint: Adjoint) -> tuple[Comparison | None, list[Finding], list[str]]:
+    """The law's terms if it has them, and else its levels."""
+    problem, law = survey.problem, _rule(survey.problem, adjoint, "law")
+    given = _shapes(problem, adjoint, "law")
+    if not (names := [name for name in problem.control_shapes if name in given]):
+        return None, [], []
+
+    def at_best(rule: Rule) -> Rule:
+        """A law may read the levels of the controls, and is right if it holds at the best ones."""
+        return lambda at, costate: rule(
+            at._replace(u=at.u | reference.law(problem, at, costate)), costate
+        )
+
+    true = survey.expected(names, reference.law)
+    comparison = Comparison(survey, "law", names, survey.terms(at_best(law), names), true)
+    # Only if H is quadratic in a control does Newton's step end at the same level from any start.
+    moves = [
+        name in comparison.reads((term, row), true.values[:, term, row])
+        for row, name in enumerate(names)
+        for term in range(true.values.shape[1])
+    ]
+    irregular = np.reshape(moves, (len(names), -1)).any(axis=1)
+    irregular |= comparison.nonlinear(true) | comparison.nonlinear(comparison.hand)
+    irregular |= ~np.isfinite(comparison.error[survey.states]).all(axis=(0, 1, 3))
+    findings = [f for f in _findings(comparison) if not irregular[names.index(f.equation or "")]]
+    notes = []
+    for name in (name for name, odd in zip(names, irregular, strict=True) if odd):
+        if (worst := worst_level(survey, law, name)) is None:
+            notes.append(f"The law for {name} is not checked: H has no minimum in it to compare.")
+        elif worst[2]:
+            message = (
+                f"At a random state and costate, the law for {name} gives {worst[0]:.6g}, and H "
+                f"is least at {worst[1]:.6g}."
+            )
+            findings.append(Finding("law", name, None, *worst[:2], (), message))
+    return None if irregular.any() else comparison, findings, notes
+
+
+def _findings(comparison: Comparison) -> Iterator[Finding]:
+    nonlinear = comparison.nonlinear(comparison.hand)
+    for row, name in enumerate(comparison.names):
+        if nonlinear[row]:
+            place = place_of(comparison.part, name)
+            message = f"In {place}, a term is not linear in the costates, as every term should be."
+            yield Finding(comparison.part, name, None, None, None, ("not linear",), message)
+        else:
+            for term in np.flatnonzero(comparison.wrong[:, row]):
+                yield _finding(comparison, (int(term), row))
+
+
+def _finding(comparison: Comparison, entry: Entry) -> Finding:
+    (term, row), survey, part = entry, comparison.survey, comparison.part
+    sizes = np.abs(comparison.error[survey.states, *entry])
+    # An error that only the nudge has brought to the run is shown at a random state.
+    on_run = sizes[: survey.count].max() > 10 * NUDGE * sizes.max()
+    point, place = np.unravel_index(sizes[: survey.count if on_run else None].argmax(), sizes.shape)
+    given = float(comparison.hand.values[point, term, row, place]) + 0.0
+    error = float(comparison.error[point, term, row, place])
+    expected = comparison.true.values + comparison.shift
+    expected = float(expected[point, term, row, place]) + 0.0
+
+    costate = survey.problem.compartments[term - 1] if term else None
+    subject = f"the coefficient of p_{costate}" if term else "the source term"
+    time = float(jnp.asarray(survey.points[point].t))
+    where = f"at t = {time:.4g} on the run" if point < survey.count else "at a random state"
+    causes = causes_of(comparison, entry)
+    message = (
+        f"In {place_of(part, comparison.names[row])}, "
+        f"{'the value' if part == 'final' else subject} is off by {abs(error):.3g}: "
+        f"{given:.6g} for {expected:.6g}{'' if part == 'final' else f', {where}'}."
+    )
+    message = " ".join([message, *(cause.text for cause in causes)])
+    names = tuple(cause.name for cause in causes)
+    return Finding(part, comparison.names[row], costate, given, expected, names, message)
+
+
+def _provisos(survey: Survey, comparisons: Sequence[Comparison]) -> Iterator[str]:
+    for group in survey.groups:
+        row = survey.problem.compartments.index(group[0])
+        shifts = (c.shift[survey.states, :, row] for c in comparisons if c.shift.any())
+        if any(np.nan_to_num(shift).any() for shift in shifts):
+            yield (
+                f"The adjoint holds {' + '.join(group)} constant, and the model conserves that "
+                "total. This shifts their costates by one and the same amount, and changes "
+                "neither the gradient nor the controls."
+            )
+    if found := set().union(*(comparison.coincidences() for comparison in comparisons)):
+        names = ", ".join(name for name in survey.problem.parameters if name in found)
+        yield f"Some terms are right only at the present values of these parameters: {names}."

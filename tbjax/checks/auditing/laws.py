@@ -1,0 +1,62 @@
+"""Control laws that have no terms to compare: clipped, bang-bang, or of a cost that is not u²."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from tbjax.checks.auditing import reference
+from tbjax.checks.auditing.points import Point
+from tbjax.checks.auditing.survey import Rule, Survey, tolerance
+from tbjax.dynamics.types import Field, State
+from tbjax.problem.problem import Problem
+
+
+def worst_level(survey: Survey, law: Rule, name: str) -> tuple[float, float, bool] | None:
+    """The law's level and the best one, where they differ the most, and whether that is too much.
+
+    It is None if no point could be found at which the best level is known.
+    """
+    problem = survey.problem
+
+    def at(point: Point) -> list[Array]:
+        costate, best, known = _trial(problem, name, survey.unit, point)
+        level = jnp.clip(law(point, costate)[name], *point.limits[name])
+        return [survey.kept(field, problem.space.shape) for field in (level, best, known)]
+
+    random = slice(survey.count, 2 * survey.count)
+    level, best, known = (values[random] for values in survey.evaluate(at))
+    level, best = level[known > 0], best[known > 0]
+    if not len(best):
+        return None
+    worst = np.abs(level - best).argmax()
+    close = abs(level[worst] - best[worst]) <= tolerance(problem) ** 0.6 * np.abs(best).max()
+    return float(level[worst]), float(best[worst]), not close
+
+
+@eqx.filter_jit
+def _trial(
+    problem: Problem, name: str, unit: float, point: Point
+) -> tuple[State, Field, Bool[Array, "*space"]]:
+    """A costate, the level that minimises H for it, and where that is known.
+
+    ∂H/∂u is linear in the costate, so a costate can be scaled until the point's own level is
+    stationary. If H is linear in the control, the best level is the bound that the slope picks.
+    """
+    k, (low, high) = list(point.limits).index(name), point.limits[name]
+
+    def scaled(size: Field | float) -> State:
+        return {n: size * point.mix[i] * point.profile[n] for i, n in enumerate(point.x)}
+
+    def slopes(size: Field | float) -> tuple[Field, Field]:
+        first, second = reference.curvature(problem, point, scaled(size))
+        return first[..., k], second[..., k, k]
+
+    (idle, bend), (pulled, bent) = slopes(0.0), slopes(unit)
+    linear = (bend == 0) & (bent == 0)
+    size = jnp.nan_to_num(-idle * unit / (pulled - idle), posinf=0, neginf=0)
+    size = jnp.where(linear, jnp.where(size == 0, 1, size * jnp.abs(point.mix[0])), size)
+    slope, bend = slopes(size)
+    flat = jnp.abs(slope) <= tolerance(problem) * jnp.abs(idle)
+    best = jnp.where(linear, jnp.where(slope > 0, low, high), point.u[name])
+    return scaled(size), best, jnp.isfinite(best) & jnp.where(linear, ~flat, flat & (bend > 0))

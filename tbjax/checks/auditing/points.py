@@ -1,0 +1,159 @@
+"""The times, states and controls at which an adjoint is compared with autodiff."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from tbjax.dynamics.context import Context
+from tbjax.dynamics.noise import Draws
+from tbjax.dynamics.types import Controls, Scalar, State
+from tbjax.problem.problem import Problem
+from tbjax.problem.trajectory import Trajectory
+from tbjax.problem.values import resolve
+
+BATCH = 2**17
+"""About how many places are evaluated at once, over all the points of a batch."""
+
+NUDGE = 1e-4
+"""How far a state of the run is moved towards a random one. A run sits on kinks, such as an empty
+compartment or a control's bound, where two right formulas may differ."""
+
+
+class Point(NamedTuple):
+    """Everything that a rule reads, but for the costate.
+
+    Attributes:
+        limits: The bounds of each free control.
+        profile: The shape in space of each costate that is tried here.
+        mix: A factor for each compartment's costate, for trying all at once.
+    """
+
+    t: Scalar
+    x: State
+    u: Controls
+    parameters: dict[str, Array]
+    limits: dict[str, tuple[Array, Array]]
+    profile: State
+    mix: Float[Array, " compartments"]
+    draws: Draws | None
+
+    def context(self, problem: Problem) -> Context:
+        """`p` at this point."""
+        return dataclasses.replace(problem.context(self.t), constants=self.parameters)
+
+
+def count_of(problem: Problem) -> int:
+    """How many states of the run to take. A space has many states in one."""
+    return int(np.clip(2**15 // problem.space.size, 4, 48))
+
+
+def along(problem: Problem, run: Trajectory | None, rng: np.random.Generator) -> list[Point]:
+    """Points on a run, with a costate that is even in space. Without a run, the start stays put."""
+    count = count_of(problem)
+    times = np.linspace(0, float(problem.horizon), count).astype(problem.dtype)
+    states, controls = {n: np.asarray(x)[None] for n, x in problem.initial.items()}, {}
+    if run is not None:
+        times, states, controls = jax.device_get((run.times, run.states, run.controls))
+    members = jax.device_get(problem.ensemble)
+    shape = (len(problem.flow_ends), *problem.space.shape) if problem.noise else None
+    points = []
+    for index in range(count):
+        frame = index * len(times) // count
+        parameters = jax.device_get(problem.parameters)
+        parameters |= {name: values[index % len(values)] for name, values in members.items()}
+        x = {name: path[frame % len(path)] for name, path in states.items()}
+        profile = {name: np.ones_like(field) for name, field in x.items()}
+        mix = rng.uniform(0.5, 1.5, len(x)) * rng.choice([-1, 1], len(x))
+        draws = shape and rng.normal(size=shape)
+        point: Any = Point(times[frame], x, {}, parameters, {}, profile, mix, draws)  # pyright: ignore[reportArgumentType]
+        p = point.context(problem)
+        for name, control in problem.controls.items():
+            if control.fixed is None:
+                point.limits[name] = jax.device_get(control.limits(p))
+                level = controls[name][frame] if controls else np.clip(0.0, *point.limits[name])
+            else:
+                level = resolve(control.fixed, p)
+            point.u[name] = np.broadcast_to(level, problem.space.shape)
+        points.append(point)
+    return points
+
+
+def scattered(problem: Problem, run: Sequence[Point], rng: np.random.Generator) -> list[Point]:
+    """For each point of the run, a random one at the same time, where nothing is empty.
+
+    A compartment's size is drawn by its own largest size on the run, and in turn by the largest of
+    all, so that a term counts even if the run never shows it. In a space the costate is 0 in some
+    places, where all that is left of an equation is the coupling to neighbours.
+    """
+    largest = {n: max(np.abs(point.x[n]).max() for point in run) for n in problem.compartments}
+    overall, inside = max(largest.values()) or 1.0, _inside(problem)
+    reach = {name: max(1, *(np.abs(p.u[name]).max() for p in run)) for name in run[0].limits}
+    points = []
+    for index, point in enumerate(run):
+        x, u, profiles = {}, dict(point.u), {}
+        for name, field in point.x.items():
+            size = overall if index % 2 else largest[name] or overall
+            x[name] = inside * size * np.exp(rng.uniform(-3, 0.5, np.shape(field)))
+            if problem.allow_negative:
+                x[name] = x[name] * rng.choice([-1, 1], np.shape(field))
+            profiles[np.shape(field)] = rng.uniform(0.5, 1.5, np.shape(field))
+        if problem.space.shape and index % 2:
+            profiles = {shape: v * (rng.random(shape) < 0.6) for shape, v in profiles.items()}
+        for name, (low, high) in point.limits.items():
+            high = np.where(np.isfinite(high), high, np.maximum(low, 0) + reach[name])
+            low = np.where(np.isfinite(low), low, np.minimum(high, 0) - reach[name])
+            u[name] = low + (high - low) * rng.uniform(0.02, 0.98, problem.space.shape)
+        profile = {name: profiles[np.shape(field)] for name, field in x.items()}
+        points.append(point._replace(x=x, u=u, profile=profile))
+    return points
+
+
+def nudged(point: Point, towards: Point) -> Point:
+    """A point of the run, moved off its kinks."""
+    x, u = jax.tree.map(
+        lambda a, b: a + NUDGE * (b - a), (point.x, point.u), (towards.x, towards.u)
+    )
+    return point._replace(x=x, u=u)
+
+
+def varied(problem: Problem, point: Point) -> dict[str, Point]:
+    """By name, the point with that one compartment, control or parameter changed."""
+    points = {}
+    for kind in ("x", "u", "parameters"):
+        values = getattr(point, kind)
+        for name, value in values.items():
+            other = np.where(value == 0, 0.17, 0.83 * value)
+            other = other * _inside(problem) if kind == "x" else other
+            points[name] = point._replace(**{kind: values | {name: other}})
+    return points
+
+
+def stilled(point: Point) -> Point:
+    """The point with every parameter and control at 0, where no flow should be left."""
+    u, parameters = jax.tree.map(np.zeros_like, (point.u, point.parameters))
+    return point._replace(u=u, parameters=parameters, profile=jax.tree.map(np.ones_like, point.x))
+
+
+def evaluate(problem: Problem, function: Callable[[Point], Any], points: Sequence[Point]) -> Any:
+    """`function` at each point, stacked in NumPy.
+
+    It is batched and not compiled, so a new hand adjoint costs no compilation.
+    """
+    size = min(len(points), max(1, BATCH // problem.space.size))
+    padded = [*points, *points[: -len(points) % size]]
+    results = []
+    for first in range(0, len(padded), size):
+        batch = jax.tree.map(
+            lambda *leaves: jax.device_put(np.asarray(leaves, problem.dtype)),
+            *padded[first : first + size],
+        )
+        results.append(jax.device_get(jax.vmap(function)(batch)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(points)], *results)
+
+
+def _inside(problem: Problem) -> Any:
+    return 1.0 if problem.space.inhabited is None else np.asarray(problem.space.inhabited)

@@ -1,0 +1,112 @@
+"""What each part of an adjoint should be, at one point, by autodiff."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from tbjax.checks.auditing.points import Point
+from tbjax.dynamics.model import add
+from tbjax.dynamics.noise import shock
+from tbjax.dynamics.steppers import Equation
+from tbjax.dynamics.types import Controls, Scalar, State
+from tbjax.problem import rollout
+from tbjax.problem.problem import Problem
+
+
+def _at(problem: Problem, point: Point) -> Problem:
+    return problem.replace(parameters=point.parameters)
+
+
+def _inner(costate: State, change: State) -> Scalar:
+    return add((costate[name] * change[name]).sum() for name in costate)
+
+
+def _velocity(problem: Problem, t: Scalar, x: State, u: Controls) -> State:
+    """dx/dt without travel, or the change in a bare step over its length."""
+    p = problem.context(t)
+    if problem.step is None:
+        return Equation(p, u).reaction(t, x)
+    after = problem.step(t, x, u, p)
+    return {name: (after[name] - x[name]) / p.dt for name in x}
+
+
+def _hamiltonian(problem: Problem, t: Scalar, x: State, u: Controls, costate: State) -> Scalar:
+    running = rollout.measure(problem, problem.running, t, x, u).sum()
+    return running + _inner(costate, _velocity(problem, t, x, u))
+
+
+@eqx.filter_jit
+def velocity(problem: Problem, point: Point) -> State:
+    """dx/dt without travel."""
+    return _velocity(_at(problem, point), point.t, point.x, point.u)
+
+
+@eqx.filter_jit
+def equations(problem: Problem, form: str, point: Point, costate: State) -> State:
+    """−∂H/∂x, or in the discrete form, costate + dt·∂H/∂x."""
+    slopes = jax.grad(_hamiltonian, 2)(_at(problem, point), point.t, point.x, point.u, costate)
+    if form == "continuous":
+        return jax.tree.map(jnp.negative, slopes)
+    return {name: costate[name] + problem.dt * slope for name, slope in slopes.items()}
+
+
+@eqx.filter_jit
+def final(problem: Problem, point: Point, costate: State) -> State:
+    """The gradient of the terminal cost."""
+    return jax.grad(lambda x: rollout.terminal_cost(_at(problem, point), x).sum())(point.x)
+
+
+@eqx.filter_jit
+def gradient(problem: Problem, point: Point, costate: State) -> Controls:
+    """∂H/∂u."""
+    return jax.grad(_hamiltonian, 3)(_at(problem, point), point.t, point.x, point.u, costate)
+
+
+@eqx.filter_jit
+def noise(problem: Problem, point: Point, costate: State) -> State:
+    """What one step's noise adds to the costate."""
+    p, draws = point.context(problem), point.draws
+    assert draws is not None
+    return jax.grad(lambda x: _inner(costate, shock(x, point.u, p, draws)))(point.x)
+
+
+@eqx.filter_jit
+def flow_slopes(problem: Problem, point: Point) -> dict[str, Float[Array, "flows *space"]]:
+    """The slope in each compartment of each flow's rate, weighted by the point's profile."""
+    p, profile = point.context(problem), point.profile[problem.compartments[0]]
+
+    def moved(x: State) -> Float[Array, " flows"]:
+        rates = (problem.space.inside(profile * flow.rate) for flow in p.flows(x, point.u))
+        return jnp.stack([rate.sum() for rate in rates])
+
+    return jax.jacrev(moved)(point.x)
+
+
+def curvature(problem: Problem, point: Point, costate: State) -> tuple[Any, Any]:
+    """∂H/∂u and ∂²H/∂u² of the free controls, on last axes, as if each place stood alone."""
+    names = list(point.limits)
+
+    def slopes(shift: Float[Array, " controls"]) -> Float[Array, "*space controls"]:
+        u = point.u | {name: point.u[name] + shift[k] for k, name in enumerate(names)}
+        found = gradient(problem, point._replace(u=u), costate)
+        return jnp.stack([found[name] for name in names], axis=-1)
+
+    zero = jnp.zeros(len(names), problem.dtype)
+    return slopes(zero), jax.jacfwd(slopes)(zero)
+
+
+@eqx.filter_jit
+def law(problem: Problem, point: Point, costate: State) -> Controls:
+    """One Newton step on ∂H/∂u = 0, which is the law if H is quadratic in the controls.
+
+    A control in which H is not convex stays as it is.
+    """
+    slopes, hessian = curvature(problem, point, costate)
+    convex = jnp.diagonal(hessian, axis1=-2, axis2=-1) > 0
+    identity = jnp.broadcast_to(jnp.eye(len(point.limits), dtype=problem.dtype), hessian.shape)
+    hessian = jnp.where(convex[..., None] & convex[..., None, :], hessian, identity)
+    step = jnp.linalg.solve(hessian, jnp.where(convex, slopes, 0)[..., None])[..., 0]
+    return {name: point.u[name] - step[..., k] for k, name in enumerate(point.limits)}
