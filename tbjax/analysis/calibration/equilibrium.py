@@ -1,4 +1,4 @@
-"""The steady state that a run would settle into, with a derivative by the implicit function rule."""
+"""The steady state that a run settles into, with a derivative by the implicit function rule."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -16,6 +16,11 @@ class ObservedTable(Table):
     deaths: Text | None = None
     notifications: Text | None = None
 
+    @property
+    def flows(self) -> dict[str, str]:
+        """The expressions that are given."""
+        return self.model_dump(exclude_none=True)
+
 
 class FitTable(Table):
     observed: ObservedTable

@@ -1,0 +1,108 @@
+"""One whole calibration: the best fit, its intervals, and a forecast of the held-out years."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from tbjax.analysis.calibration.best import Mode, best_fit
+from tbjax.analysis.calibration.evidence import Evidence, Figures, gather
+from tbjax.analysis.calibration.history import History, Past
+from tbjax.analysis.calibration.posterior import Posterior, posterior
+from tbjax.analysis.calibration.priors import Z95
+from tbjax.analysis.calibration.scores import IDENTIFIED, Estimate, FittedSeries, judge
+from tbjax.errors import RunError
+
+
+class Calibration(NamedTuple):
+    """What `calibrate` found. `series` has only those with data."""
+
+    best: Past
+    posterior: Posterior | None
+    parameters: dict[str, Estimate]
+    series: dict[str, FittedSeries]
+    directions: int
+    warnings: list[str]
+
+
+class _Uncertainty(NamedTuple):
+    """The covariance of z, and the two ends of the 95 % intervals of the parameters and rates."""
+
+    covariance: np.ndarray
+    values: np.ndarray
+    rates: np.ndarray
+
+
+def calibrate(
+    history: History,
+    figures: Mapping[str, Figures],
+    population: tuple[np.ndarray, np.ndarray] | None,
+    floor: float,
+    last: int,
+    held_out: Sequence[int],
+    draws: int,
+    seed: int,
+) -> Calibration:
+    """Fit `history`, which ends with the year `last`, to the `figures` of each observed flow.
+
+    Args:
+        population: Some years, and how many people lived in each.
+        draws: Of the posterior. With none, the intervals are Laplace's approximation.
+    """
+    years = np.arange(last + 1 - history.slots, last + 1)
+    people = None if population is None else np.interp(years, *population)
+
+    def evidence_until(year: int) -> Evidence:
+        return gather(
+            [one.within(years[0], year) for one in figures.values()], years, people, floor
+        )
+
+    evidence, last_seen = evidence_until(last), min(held_out, default=last + 1) - 1
+    mode = best_fit(history, evidence, seed)
+    forecast, warnings = np.full(mode.past.rates.shape, np.nan), []
+    if held_out:
+        try:
+            forecast = best_fit(history, evidence_until(last_seen), seed).past.rates
+        except RunError as error:
+            warnings.append(f"There is no forecast from the years up to {last_seen}. {error}")
+    drawn = posterior(history, evidence, mode, draws, seed) if draws else None
+    covariance, ends, band = _sampled(drawn) if drawn else _laplace(history, mode)
+
+    rows = np.stack([mode.past.values, *ends, np.sqrt(np.diag(covariance)), mode.z], axis=1)
+    parameters = {n: Estimate(*row) for n, row in zip(history.names, rows.tolist(), strict=True)}
+    curves = np.stack([mode.past.rates, *band, forecast], axis=1)
+    series = {
+        name: judge(
+            one, curves[row][:, one.years - years[0]], last_seen, float(mode.errors.scale[row])
+        )
+        for row, (name, one) in enumerate(figures.items())
+        if one.years.size
+    }
+    directions = int((np.linalg.eigvalsh(covariance) <= IDENTIFIED**2).sum())
+    return Calibration(mode.past, drawn, parameters, series, directions, warnings)
+
+
+def _laplace(history: History, mode: Mode) -> _Uncertainty:
+    """Normal in z, and in the logarithm of each rate."""
+    covariance, rates = mode.covariance, np.asarray(mode.past.rates)
+    ends = np.array([-Z95, Z95])
+    values = _values(history, mode.z + np.outer(ends, np.sqrt(np.diag(covariance))))
+    deviation = np.linalg.norm(mode.slopes @ np.linalg.cholesky(covariance), axis=-1)
+    relative = np.minimum(deviation / np.where(rates > 0, rates, np.inf), 10)
+    return _Uncertainty(
+        covariance, np.asarray(values), rates * np.exp(np.multiply.outer(ends, relative))
+    )
+
+
+def _sampled(drawn: Posterior) -> _Uncertainty:
+    parts = (drawn.pasts.values, drawn.pasts.rates)
+    ends = (np.quantile(part, [0.025, 0.975], axis=0) for part in parts)
+    return _Uncertainty(np.atleast_2d(np.cov(drawn.z.T)), *ends)
+
+
+@eqx.filter_jit
+def _values(history: History, points: np.ndarray) -> Array:
+    return jax.vmap(history.values)(points)
