@@ -1,20 +1,20 @@
 """Check that a solution is an optimum, and that its step and grid are fine enough.
 
-A scenario is solved first. A saved result is checked as it stands.
+A scenario is solved first, and a saved result is checked as it stands. --tol is also the residual
+that passes, which by default is 1e-5, or 1e-3 in float32.
 """
 
 import argparse
 import dataclasses
-import math
 from pathlib import Path
 from typing import Any
 
-from tbjax.cli import options
+from tbjax.cli import methods, options
 from tbjax.cli.folder import Folder
-from tbjax.cli.output import Outcome, table
+from tbjax.cli.output import Outcome, progress_bar, table
 from tbjax.errors import InputError
 
-SOLVING = ("solver", "start", "max_iterations")
+SOLVING = ("solver", "adjoint", "relaxation", "start", "feedback", "max_iterations")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -22,18 +22,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_overrides(parser)
     options.add_out(parser)
     options.add_computation(parser)
-    parser.add_argument("--solver", help="the method of the first solve (auto)")
-    parser.add_argument("--start", type=float, metavar="LEVEL", help="its first guess")
-    parser.add_argument("--max-iterations", type=int, metavar="N", help="its cap on iterations")
-    parser.add_argument(
-        "--tol", type=float, help="the residual that passes (1e-5, or 1e-3 in float32)"
-    )
+    methods.configure(parser)
     parser.add_argument(
         "--accuracy",
         type=float,
         default=0.02,
         metavar="SHARE",
-        help="the change of the cost that passes when the step or the cell is halved (0.02)",
+        help="the error of the cost that passes, from the step, the grid or the noise (0.02)",
     )
     parser.add_argument("--starts", type=int, default=4, metavar="N", help="other starts (4)")
     parser.add_argument("--seed", type=int, default=0, help="fixes the random starts")
@@ -46,7 +41,9 @@ def run(args: argparse.Namespace) -> Outcome:
     folder = Folder(args)
     chosen = {name: getattr(args, name) for name in ("tol", "accuracy", "starts", "seed")}
     check_options(**chosen)
-    report = verify(*(_saved(args) if _is_result(args.scenario) else _solved(args)), **chosen)
+    with progress_bar("verify") as move:
+        given = _saved(args) if _is_result(args.scenario) else _solved(args)
+        report = verify(*given, **chosen, callback=move)
     lines = [dataclasses.asdict(line) for line in report.lines]
     data = {"passed": report.passed, "cost": report.cost, "lines": lines, "summary": report.summary}
     display = [table(COLUMNS, [list(line.values()) for line in lines])]
@@ -65,23 +62,19 @@ def _is_result(name: str) -> bool:
 def _saved(args: argparse.Namespace) -> tuple[Any, Any]:
     from tbjax.io.results import load_result, restore
 
-    if given := [name for name in SOLVING if getattr(args, name) is not None]:
+    if given := [name for name in SOLVING if getattr(args, name) not in (None, False)]:
         flag = "--" + given[0].replace("_", "-")
         raise InputError(f"A saved result is not solved again, so {flag} has no use. Leave it out.")
-    scenario, controls = restore(load_result(Path(args.scenario).expanduser()))
-    return scenario.replace(options.overrides(args)).problem, controls
+    scenario, plan = restore(load_result(args.scenario))
+    return scenario.replace(options.overrides(args)).problem, plan
 
 
 def _solved(args: argparse.Namespace) -> tuple[Any, Any]:
     from tbjax.solvers.solve import solve
 
-    if args.start is not None and not math.isfinite(args.start):
-        raise InputError(f"--start must be a finite number, not {args.start}.")
-    problem = options.read_scenario(args).problem
-    return problem, solve(
-        problem,
-        args.solver or "auto",
-        start=None if args.start is None else problem.constant_controls(args.start),
-        tol=args.tol and args.tol / 10,
-        max_iterations=args.max_iterations,
-    )
+    scenario = options.read_scenario(args)
+    problem = scenario.problem
+    if not problem.control_shapes:
+        return problem, {}
+    chosen = methods.chosen(args, scenario) | {"tol": args.tol and args.tol / 2}
+    return problem, solve(problem, **chosen)

@@ -1,19 +1,22 @@
 """`verify`: how far a solution can be trusted, one check to a line."""
 
 import math
-from collections.abc import Mapping
+import numbers
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
 from tbjax.checks.verification import refinement, rivals, stationarity
-from tbjax.checks.verification.report import Line, Verification, skipped
-from tbjax.checks.verification.survey import Survey, conservation, positivity, survey
-from tbjax.dynamics.types import Controls
+from tbjax.checks.verification.candidate import Candidate
+from tbjax.checks.verification.report import CHECKS, Line, Verification, skipped
+from tbjax.checks.verification.survey import Survey, conservation, feasibility, positivity, survey
+from tbjax.dynamics.types import Controls, is_traced
 from tbjax.errors import InputError
 from tbjax.problem import memory
 from tbjax.problem.control import Policy
 from tbjax.problem.problem import Problem
 from tbjax.problem.validation import check_controls
+from tbjax.solvers.objective import objective_of
 from tbjax.solvers.solution import Solution
 
 __all__ = ["Line", "Verification", "check_options", "verify"]
@@ -30,36 +33,48 @@ def verify(
     accuracy: float = 0.02,
     starts: int = 4,
     seed: int = 0,
+    callback: Callable[[float, str], None] | None = None,
 ) -> Verification:
     """Check a solution, or bare controls, against the problem. Read `passed`, or print it.
 
     Args:
         tol: The limit of the residual, of a constraint's excess, and of the share of the cost that
-            another solve may save. By default 1e-5, and 1e-3 in float32.
-        accuracy: The share by which the cost may change when the step or the cell is halved.
+            another solve may save. By default 1e-5, 1e-3 in float32, and 0.04/√paths with noise.
+        accuracy: The share of the cost that the step, the grid or the sample of noise may each
+            put in error.
         starts: How many other starts to solve from.
         seed: Fixes the random ones among them.
+        callback: Is told the share of the checks that is done, and the name of the last.
     """
     check_options(tol, accuracy, starts, seed)
-    tol = tol or (1e-5 if problem.dtype == np.float64 else 1e-3)
+    if not isinstance(problem, Problem):
+        raise InputError(f"Give a Problem first, not {type(problem).__name__}.")
+    if is_traced(problem, solution) or np.ndim(getattr(solution, "cost", 0)):
+        raise InputError("verify checks one finished solution. Call it outside jit, grad and vmap.")
     solved = solution if isinstance(solution, Solution) else None
     plan = check_controls(problem, solution.plan if isinstance(solution, Solution) else solution)
     needed = 2 * memory.gradient_bytes(problem) + CONTROL_COPIES * memory.control_bytes(problem)
     memory.require_room(problem, needed, "The verification")
+    tol = tol or _default_tol(problem)
+    run, lines = survey(problem, plan), {}
 
-    run = survey(problem, plan)
+    def note(line: Line) -> None:
+        lines[line.name] = line
+        if callback is not None:
+            callback(len(lines) / len(CHECKS), line.name)
+
+    for line in _optimality(problem, plan, run, solved, tol, accuracy, starts, seed):
+        note(line)
     # Shorter steps and smaller cells would draw other noise, which would drown the comparison.
-    calm = problem.replace(noise=None) if problem.noise else problem
-    calm_run, aside = (survey(calm, plan), " without noise") if problem.noise else (run, "")
-    lines = [
-        *_optimality(problem, plan, run, solved, tol, starts, seed),
-        refinement.in_time(calm, plan, calm_run, accuracy, aside),
-        refinement.in_space(calm, plan, calm_run, accuracy, aside),
-        stationarity.feasibility(problem, run, tol),
-        conservation(calm, calm_run, aside),
-        positivity(problem, run),
-    ]
-    return Verification(float(run.cost), tuple(lines))
+    calm = _without_noise(problem)
+    calm_run, aside = (survey(calm, plan), " and no noise") if problem.noise else (run, "")
+    optimal = lines["residual"].verdict == "pass" and not problem.noise
+    note(refinement.in_time(calm, plan, calm_run, accuracy, aside, optimal))
+    note(refinement.in_space(calm, plan, calm_run, accuracy, aside))
+    note(feasibility(problem, run, tol))
+    note(conservation(calm, calm_run, ", without noise" if problem.noise else ""))
+    note(positivity(problem, run))
+    return Verification(float(run.cost), tuple(lines[name] for name in CHECKS))
 
 
 def check_options(tol: float | None, accuracy: float, starts: int, seed: int) -> None:
@@ -68,8 +83,20 @@ def check_options(tol: float | None, accuracy: float, starts: int, seed: int) ->
         if value is not None and not 0 < value < math.inf:
             raise InputError(f"The {name} must be a number above 0, not {value}.")
     for name, count in (("number of starts", starts), ("seed", seed)):
-        if not isinstance(count, int) or count < 0:
+        if not isinstance(count, numbers.Integral) or count < 0:
             raise InputError(f"The {name} must be a whole number of at least 0, not {count}.")
+
+
+def _default_tol(problem: Problem) -> float:
+    """Wider than the default of `solve`, so that what converged there passes here."""
+    tol = 1e-5 if problem.dtype == np.float64 else 1e-3
+    return max(tol, 0.04 / problem.noise.paths**0.5) if problem.noise else tol
+
+
+def _without_noise(problem: Problem) -> Problem:
+    if problem.noise is None:
+        return problem
+    return problem.replace(noise=None, risk=problem.risk if problem.ensemble else None)
 
 
 def _optimality(
@@ -78,9 +105,12 @@ def _optimality(
     run: Survey,
     solved: Solution | None,
     tol: float,
+    accuracy: float,
     starts: int,
     seed: int,
-) -> list[Line]:
+) -> Iterator[Line]:
+    if problem.noise is None:
+        yield skipped("noise", "There is none.")
     if not isinstance(plan, Mapping):
         reason = "The check is for levels that are fixed in advance, and this is a feedback policy."
     elif not plan:
@@ -88,15 +118,18 @@ def _optimality(
     elif not np.isfinite(run.cost):
         reason = "The cost is not finite."
     else:
-        candidate = stationarity.Candidate(problem, dict(plan), run, tol)
-        return [
-            *stationarity.optimality(candidate),
-            rivals.other_starts(candidate, starts, seed),
-            rivals.other_method(candidate, solved and solved.solver),
-        ]
-    lines = [skipped(name, reason) for name in ("residual", "curvature", "starts", "methods")]
-    if solved is not None and not solved.converged:
-        lines[0] = Line(
-            "residual", float(solved.residual), float(solved.tol), "fail", solved.message
-        )
-    return lines
+        offered = solved.constraints if solved else ()
+        candidate = Candidate(objective_of(problem), dict(plan), run, tol, offered)
+        yield stationarity.residual(candidate)
+        yield stationarity.curvature(candidate)
+        yield rivals.other_starts(candidate, starts, seed)
+        yield rivals.other_method(candidate, solved and solved.solver)
+        if problem.noise:
+            yield rivals.other_paths(candidate, accuracy)
+        return
+    if solved is None or solved.converged:
+        yield skipped("residual", reason)
+    else:
+        yield Line("residual", float(solved.residual), float(solved.tol), "fail", solved.message)
+    for name in ("curvature", "starts", "methods", *(["noise"] if problem.noise else [])):
+        yield skipped(name, reason)

@@ -1,12 +1,12 @@
 """The same plan on shorter steps and on smaller cells.
 
-The plan is not optimised again. At an optimum the cost is stationary in the controls, so to first
-order the optimum's cost changes just as the plan's does.
+If a rule's error falls as h^order, halving h removes the share 1 − 2^−order of it. The change over
+that share is Richardson's estimate of the error, which is each line's figure.
 """
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -17,46 +17,59 @@ import numpy as np
 from tbjax.checks.verification.report import Line, judged, skipped
 from tbjax.checks.verification.survey import Survey, survey
 from tbjax.dynamics.spaces import Grid
+from tbjax.dynamics.steppers import Adaptive, RungeKutta
 from tbjax.dynamics.types import Controls
 from tbjax.errors import InputError
 from tbjax.problem import rollout
 from tbjax.problem.control import Control, Policy
 from tbjax.problem.problem import Problem
+from tbjax.solvers.choice import as_solver
+from tbjax.solvers.solve import solve
+
+_FOUND = "The error of the cost, as a share of it."
 
 
 def in_time(
-    problem: Problem, plan: Controls | Policy, run: Survey, limit: float, aside: str
+    problem: Problem, plan: Controls | Policy, run: Survey, limit: float, aside: str, optimal: bool
 ) -> Line:
-    """The change when every step is halved."""
+    """The error that halving every step reveals.
+
+    An `optimal` plan is also solved again, because shorter steps let a control change more often.
+    """
     if problem.step is not None and not _reads_the_step_length(problem):
         return skipped("time step", "The bare step does not read p.dt, so it has no shorter form.")
     try:
-        finer = survey(*shorter_steps(problem, plan, 2))
+        shorter, same = shorter_steps(problem, plan, 2)
+        finer = survey(shorter, same)
     except InputError as error:
         return skipped("time step", str(error))
     change, what = _change(run, finer)
-    message = f"With {2 * problem.steps:,} steps{aside}, {what}."
+    if optimal and (least := _least_cost(problem, shorter, same)) is not None:
+        change += abs(least - finer.cost) / run.size
+        what += f"; solved again, it is {least:.7g}"
+    message = f"{_FOUND} With {shorter.steps:,} steps{aside}, {what}."
     advice = "Raise time.steps, or use a method of higher order."
-    return judged("time step", change, limit, message, advice)
+    return judged("time step", change / (1 - 0.5 ** _order(problem)), limit, message, advice)
 
 
 def in_space(
     problem: Problem, plan: Controls | Policy, run: Survey, limit: float, aside: str
 ) -> Line:
-    """The change when every cell is halved along each axis."""
+    """The error that halving every cell along each axis reveals. Diffusion is of second order."""
     grid = problem.space
     if not isinstance(grid, Grid):
         return skipped("grid", "The space is not a grid, so it has no cells to divide.")
-    if not isinstance(plan, Mapping):
-        return skipped("grid", "A policy is made for one grid, and cannot be run on another.")
+    if problem.step is not None or not isinstance(plan, Mapping):
+        made = "A policy" if problem.step is None else "A bare step"
+        return skipped("grid", f"{made} is made for one grid, and cannot be run on another.")
     fine = _finer_grid(grid)
-    fastest = max(map(float, jax.tree.leaves(grid.rates)), default=0.0) * np.max(fine.leaving)
-    factor = max(1, math.ceil(float(problem.dt) * fastest / problem.stepper.travel_limit))
+    fastest = max(map(np.max, jax.tree.leaves(grid.rates)), default=0.0) * np.max(fine.leaving)
+    factor = max(1, math.ceil(float(problem.dt * fastest) / problem.stepper.travel_limit))
     try:
         if factor > 1:  # both grids take the steps that the finer needs, so only the cells differ
             problem, plan = shorter_steps(problem, plan, factor)
             run = survey(problem, plan)
-        finer = survey(*smaller_cells(problem, plan))
+        finer = survey(*smaller_cells(problem, dict(plan)))
     except InputError as error:
         return skipped("grid", str(error))
     except (TypeError, ValueError) as error:
@@ -66,21 +79,35 @@ def in_space(
             "array of values by place as a parameter.",
         )
     change, what = _change(run, finer)
-    message = f"On {'×'.join(map(str, fine.shape))} cells{aside}, {what}."
-    return judged("grid", change, limit, message, "Use more cells of a smaller space.spacing.")
+    message = f"{_FOUND} On {'×'.join(map(str, fine.shape))} cells{aside}, {what}."
+    advice = "Use more cells of a smaller space.spacing."
+    return judged("grid", change / (1 - 0.5**2), limit, message, advice)
+
+
+def _order(problem: Problem) -> int:
+    """Where the state's rule is of higher order, controls that are constant in a step set it."""
+    rule = problem.stepper
+    higher = isinstance(rule, Adaptive) or (isinstance(rule, RungeKutta) and len(rule.nodes) > 1)
+    return 2 if higher and problem.step is None else 1
+
+
+def _least_cost(problem: Problem, shorter: Problem, start: Controls) -> float | None:
+    """The optimum with shorter steps, by the method that suits the longer, if it finds one."""
+    try:
+        found = solve(shorter, as_solver("auto", problem), start=start)
+    except InputError:  # it does not fit in memory
+        return None
+    return float(found.cost) if found.converged else None
 
 
 def shorter_steps(problem: Problem, plan: Any, factor: int) -> tuple[Problem, Any]:
     """The problem with each step cut into `factor`, and the plan that does the same in it."""
-    controls, steps = {}, problem.steps
     if isinstance(plan, Mapping):
-        plan = dict(plan)
-        for name in plan:
-            control = problem.controls[name]
-            if steps % (control.intervals or steps):  # uneven intervals would move their borders
-                plan[name] = plan[name][control.row(np.arange(steps), steps)]
-            controls[name] = _changed(control, intervals=len(plan[name]))
-    return problem.replace(steps=factor * steps, controls=controls), plan
+        plan = {
+            name: levels if problem.controls[name].intervals else _repeated(levels, [0], factor)
+            for name, levels in plan.items()
+        }
+    return problem.replace(steps=factor * problem.steps), plan
 
 
 def smaller_cells(problem: Problem, plan: Controls) -> tuple[Problem, Controls]:
@@ -95,11 +122,11 @@ def smaller_cells(problem: Problem, plan: Controls) -> tuple[Problem, Controls]:
 
     def divided(leaf: Any, leading: int = 0) -> Any:
         by_place = eqx.is_array(leaf) and leaf.shape[leading:][-axes:] == grid.shape
-        return _repeated(leaf, axes) if by_place else leaf
+        return _repeated(leaf, range(-axes, 0)) if by_place else leaf
 
     cells = np.arange(grid.size).reshape(grid.shape)
     unzoned = {n: problem.controls[n] for n in plan if problem.controls[n].zones is None}
-    zoned = problem.replace(controls={n: _changed(c, zones=cells) for n, c in unzoned.items()})
+    zoned = problem.replace(controls={n: _zoned(c, cells) for n, c in unzoned.items()})
     finer = jax.tree.map(divided, zoned).replace(
         space=_finer_grid(grid),
         ensemble={name: divided(values, 1) for name, values in problem.ensemble.items()},
@@ -107,20 +134,19 @@ def smaller_cells(problem: Problem, plan: Controls) -> tuple[Problem, Controls]:
     return finer, {name: levels.reshape(len(levels), -1) for name, levels in plan.items()}
 
 
-def _changed(control: Control, **changes: Any) -> Control:
-    given = {"fixed": control.fixed, "intervals": control.intervals, "zones": control.zones}
-    return Control(control.min, control.max, **given | changes)
+def _zoned(control: Control, zones: np.ndarray) -> Control:
+    return Control(control.min, control.max, intervals=control.intervals, zones=zones)
 
 
-def _repeated(values: Any, axes: int) -> jax.Array:
+def _repeated(values: Any, axes: Iterable[int], times: int = 2) -> jax.Array:
     values = np.asarray(values)
-    for axis in range(-axes, 0):
-        values = values.repeat(2, axis)
+    for axis in axes:
+        values = values.repeat(times, axis)
     return jnp.asarray(values)
 
 
 def _finer_grid(grid: Grid) -> Grid:
-    mask = None if grid.mask is None else _repeated(grid.mask, len(grid.shape))
+    mask = None if grid.mask is None else _repeated(grid.mask, range(len(grid.shape)))
     shape, spacing = [2 * n for n in grid.shape], [side / 2 for side in grid.spacing]
     return Grid(shape, spacing, grid.diffusion, mask, grid.origin)
 
@@ -146,6 +172,6 @@ def _change(coarse: Survey, fine: Survey) -> tuple[float, str]:
             np.array([v.min(), v.max()]) for v in (coarse.values[name], fine.values[name])
         )
         moved = float(np.abs(after - before).max() / size)
-        words += f", and the constraint {name!r} moves by {moved:.2g} of its size"
+        words += f", and {name!r} moves by {moved:.2g} of its size"
         change = float(np.maximum(change, moved))
     return change, words

@@ -1,11 +1,18 @@
 """What `verify` returns."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Literal
 
 from tbjax.display import Table, Tabulated
+from tbjax.errors import check_names
 
 COLUMNS = ("check", "figure", "limit", "verdict", "message")
+CHECKS = (
+    *("residual", "curvature", "starts", "methods"),
+    *("time step", "grid", "noise"),
+    *("constraints", "conservation", "positivity"),
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +61,7 @@ class Verification(Tabulated):
     def summary(self) -> str:
         """What the checks do and do not show."""
         if failed := [line.name for line in self.lines if line.verdict == "fail"]:
-            return f"Not verified. These checks fail: {', '.join(failed)}."
+            return f"Not verified. What fails: {', '.join(failed)}. At best, an optimum is local."
         if self["residual"].verdict == "skip":
             return "No check fails, but optimality was not tested, not even local optimality."
         return (
@@ -63,7 +70,12 @@ class Verification(Tabulated):
         )
 
     def __getitem__(self, name: str) -> Line:
-        return {line.name: line for line in self.lines}[name]
+        lines = {line.name: line for line in self.lines}
+        check_names([name], lines, "check")
+        return lines[name]
+
+    def __iter__(self) -> Iterator[Line]:
+        return iter(self.lines)
 
     def _tables(self) -> list[Table]:
         return [Table(COLUMNS, [dataclasses.astuple(line) for line in self.lines], self.summary)]

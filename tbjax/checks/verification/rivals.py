@@ -1,21 +1,27 @@
-"""Other solves of the same problem: from other starts, and by another method."""
+"""Other solves of the same problem: from other starts, by another method, and on other noise."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+import itertools
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from tbjax.checks.verification.candidate import Candidate
 from tbjax.checks.verification.report import Line, judged, skipped
-from tbjax.checks.verification.stationarity import Candidate, worst_excess
-from tbjax.checks.verification.survey import survey
+from tbjax.checks.verification.survey import survey, worst_excess
 from tbjax.dynamics.types import Controls
 from tbjax.errors import InputError
+from tbjax.problem.problem import Problem
 from tbjax.solvers.base import Status
-from tbjax.solvers.choice import SOLVERS, as_solver
+from tbjax.solvers.choice import as_solver
+from tbjax.solvers.solution import Solution
 from tbjax.solvers.solve import solve
 
 PIECES = 4
 """A random start holds each control level on this many stretches of time."""
+
+METHODS = ("spectral", "sweep", "auto", "augmented", "interior")
+"""The second method is the first of these that can solve the problem, and has not already."""
 
 
 class Rival(NamedTuple):
@@ -27,50 +33,12 @@ class Rival(NamedTuple):
     distance: float
 
 
-def _rival(candidate: Candidate, solver: str, start: Controls) -> Rival:
-    problem, run = candidate.problem, candidate.run
-    found = solve(problem, solver, start=start)
-    valid = int(found.status) not in (Status.NOT_FINITE, Status.NEGATIVE, Status.INFEASIBLE)
-    if valid and problem.constraints and not found.converged:
-        valid = worst_excess(problem, survey(problem, found.controls))[0] <= candidate.tol / 10
-    gain = (run.cost - float(found.cost)) / run.size if valid else np.nan
-    distance = np.abs(candidate.flat(found.controls) - candidate.flat(candidate.controls)).max()
-    return Rival(float(found.cost), float(gain), bool(found.converged), float(distance))
-
-
-def _start(candidate: Candidate, shares: Controls | dict[str, np.ndarray]) -> np.ndarray:
-    """The levels that lie these shares of the way up their range, which is made finite."""
-    levels, (down, up, _) = candidate.flat(candidate.controls), candidate.box
-    reach = candidate.flat(
-        {name: 2 * np.abs(np.asarray(u)).max() or 1.0 for name, u in candidate.controls.items()}  # pyright: ignore[reportArgumentType]
-    )
-    low = np.where(np.isfinite(down), levels + down, -reach)
-    high = np.where(np.isfinite(up), levels + up, reach)
-    return low + candidate.flat(shares) * (high - low)  # pyright: ignore[reportArgumentType]
-
-
-def _shares(candidate: Candidate, seed: int) -> Iterator[dict[str, np.ndarray]]:
-    """The lowest, the highest and the middle levels, and then random ones."""
-    random = np.random.default_rng(seed)
-    for share in (0.0, 1.0, 0.5):
-        yield dict.fromkeys(candidate.controls, np.asarray(share))
-    while True:
-        yield {
-            name: random.uniform(size=PIECES)[np.arange(len(u)) * PIECES // len(u)].reshape(
-                -1, *(1,) * (u.ndim - 1)
-            )
-            for name, u in candidate.controls.items()
-        }
-
-
 def other_starts(candidate: Candidate, count: int, seed: int) -> Line:
     """Whether a solve from elsewhere finds a lower cost."""
     if not count:
         return skipped("starts", "No other start was asked for.")
-    rivals = [
-        _rival(candidate, "auto", candidate.shaped(_start(candidate, shares)))
-        for _, shares in zip(range(count), _shares(candidate, seed), strict=False)
-    ]
+    starts = itertools.islice(_shares(candidate, seed), count)
+    rivals = [_rival(candidate, "auto", _start(candidate, shares)) for shares in starts]
     counted = [r for r in rivals if r.converged or r.gain >= -candidate.tol]
     if not counted:
         return skipped("starts", f"None of {count} other starts converged.")
@@ -87,29 +55,94 @@ def other_starts(candidate: Candidate, count: int, seed: int) -> Line:
 
 def other_method(candidate: Candidate, first: str | None) -> Line:
     """Whether a method other than `first` comes back to this cost, from a start nearby."""
-    problem = candidate.problem
-    first = first or as_solver("auto", problem).name
-    able = [name for name in ("spectral", "sweep", *SOLVERS) if _can_solve(candidate, name, first)]
-    if not able:
+    first = first or as_solver("auto", candidate.problem).name
+    second = next((m for m in METHODS if _can_solve(candidate.problem, m, first)), None)
+    if second is None:
         return skipped("methods", f"No method but {first!r} can solve this problem.")
-    middle = _start(candidate, dict.fromkeys(candidate.controls, np.asarray(0.5)))
-    start = candidate.shaped(0.9 * candidate.flat(candidate.controls) + 0.1 * middle)
-    rival = _rival(candidate, able[0], start)
+    middle = _start(candidate, dict.fromkeys(candidate.controls, 0.5))
+    rival = _rival(candidate, second, 0.9 * candidate.levels + 0.1 * middle)
+    name = as_solver(second, candidate.problem).name
     if not rival.gain >= -candidate.tol:
         ending = f"ends in a worse optimum, {rival.cost:.7g}" if rival.converged else "fails"
-        return skipped("methods", f"The method {able[0]!r} {ending}, which proves nothing.")
+        return skipped("methods", f"The method {name!r} {ending}, which proves nothing.")
     message = (
-        f"The share of the cost that the method {able[0]!r} saves. Its controls differ by up to "
+        f"The share of the cost that the method {name!r} saves. Its controls differ by up to "
         f"{rival.distance:.2g}."
     )
     advice = f"It finds a lower cost, {rival.cost:.7g}."
     return judged("methods", max(rival.gain, 0.0), candidate.tol, message, advice)
 
 
-def _can_solve(candidate: Candidate, name: str, other_than: str) -> bool:
+def other_paths(candidate: Candidate, limit: float) -> Line:
+    """Whether the levels suit only the paths that they were fitted to."""
+    noise = candidate.problem.noise
+    assert noise is not None
+    fresh = candidate.problem.replace(noise=noise.fresh())
+    run, found = survey(fresh, candidate.controls), _solve(candidate, fresh, "auto")
+    if not found.converged:
+        return skipped("noise", "The solve on fresh paths did not converge.")
+    message = (
+        f"The share of the cost that solving again on fresh paths changes. On those it is "
+        f"{run.cost:.5g}, and the controls move by up to {_distance(candidate, found):.2g}."
+    )
+    change = abs(run.cost - float(found.cost)) / run.size
+    return judged("noise", change, limit, message, "Raise noise.paths.")
+
+
+def _solve(
+    candidate: Candidate, problem: Problem, solver: str, start: Controls | None = None
+) -> Solution:
+    tol = min(float(candidate.objective.tol), candidate.tol / 2)
+    return solve(problem, solver, start=start or candidate.controls, tol=tol)
+
+
+def _distance(candidate: Candidate, found: Solution) -> float:
+    return float(np.abs(candidate.flat(found.controls) - candidate.levels).max())
+
+
+def _rival(candidate: Candidate, solver: str, start: np.ndarray) -> Rival:
+    problem, run = candidate.problem, candidate.run
+    found = _solve(candidate, problem, solver, candidate.shaped(start))
+    valid = int(found.status) not in (Status.NOT_FINITE, Status.NEGATIVE, Status.INFEASIBLE)
+    owed = 0.0
+    if valid and problem.constraints:
+        own = survey(problem, found.controls)
+        excess = max(worst_excess(problem, own)[0], 0)
+        valid = bool(found.converged) or excess <= candidate.tol
+        # What it gains by leaning over a limit, within the tolerance, is no saving.
+        owed = excess * sum(float(c.multiplier) * own.sizes[c.name] for c in found.constraints)
+    gain = (run.cost - float(found.cost)) / run.size if valid else np.nan
+    gain = max(gain - owed / run.size, 0) if gain > 0 else gain
+    return Rival(float(found.cost), float(gain), bool(found.converged), _distance(candidate, found))
+
+
+def _start(candidate: Candidate, shares: Mapping[str, Any]) -> np.ndarray:
+    """The levels that lie these shares of the way up their range, which is made finite."""
+    largest = {name: np.abs(np.asarray(u)).max() for name, u in candidate.controls.items()}
+    reach = candidate.flat({name: 2 * level or 1.0 for name, level in largest.items()})
+    low, high = (candidate.flat(b) for b in (candidate.objective.low, candidate.objective.high))
+    low, high = np.where(np.isfinite(low), low, -reach), np.where(np.isfinite(high), high, reach)
+    return low + candidate.flat(shares) * (high - low)
+
+
+def _shares(candidate: Candidate, seed: int) -> Iterator[Mapping[str, Any]]:
+    """The lowest, the highest and the middle levels, and then random ones."""
+    random = np.random.default_rng(seed)
+
+    def stepped(rows: int, *places: int) -> np.ndarray:
+        pieces = random.uniform(size=(PIECES, *places))
+        return pieces[np.arange(rows) * PIECES // rows]
+
+    for share in (0.0, 1.0, 0.5):
+        yield dict.fromkeys(candidate.controls, share)
+    while True:
+        yield {name: stepped(*levels.shape) for name, levels in candidate.controls.items()}
+
+
+def _can_solve(problem: Problem, name: str, other_than: str) -> bool:
     try:
-        method = as_solver(name, candidate.problem)
-        method.check(candidate.problem)
+        method = as_solver(name, problem)
+        method.check(problem)
     except InputError:
         return False
     return method.name != other_than

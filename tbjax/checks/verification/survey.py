@@ -74,8 +74,8 @@ def _survey(problem: Problem, plan: Controls | Policy) -> Survey:
         for c in limits:
             over_time = sizes[c.name]
             size = problem.dt * over_time[:-1].sum() if c.kind == "integral" else over_time.max()
-            bounds = [jnp.abs(bound) for bound in (c.min, c.max) if bound is not None]
-            sizes[c.name] = jnp.maximum(size, jnp.min(jnp.stack(bounds)))
+            nearest = jnp.min(jnp.stack([jnp.abs(bound) for _, bound in sides(c)]))
+            sizes[c.name] = jnp.maximum(size, jnp.where(jnp.isfinite(nearest), nearest, 0))
         largest = jnp.maximum(largest.max(), tiny)
         return Survey(
             run.outcome.cost,
@@ -92,6 +92,39 @@ def _survey(problem: Problem, plan: Controls | Policy) -> Survey:
     size, sizes = jax.tree.map(lambda size: jnp.where(size == 0, 1, size), (size, sizes))
     cost = samples.risk(problem, found.cost)
     return Survey(cost, size, values, sizes, found.lowest.min(), found.leak.max())
+
+
+def sides(constraint: Constraint) -> list[tuple[int, Scalar]]:
+    """Each limit of a constraint, with the sign of the way that leads beyond it."""
+    both = ((-1, constraint.min), (1, constraint.max))
+    return [(sign, bound) for sign, bound in both if bound is not None]
+
+
+def excesses(problem: Problem, values: dict[str, Any], sizes: dict[str, Any]) -> dict[str, Any]:
+    """By constraint, how far each value is beyond each limit, over the constraint's size."""
+    found, inhabited = {}, problem.space.inhabited
+    for c in problem.constraints:
+        beyond = jnp.stack([sign * (values[c.name] - b) for sign, b in sides(c)]) / sizes[c.name]
+        if c.per == "cell" and inhabited is not None:
+            beyond = jnp.where(inhabited, beyond, -1)
+        found[c.name] = jnp.maximum(beyond, -1).ravel()  # a limit may be infinite
+    return found
+
+
+def worst_excess(problem: Problem, run: Survey) -> tuple[float, str]:
+    """The largest excess over any limit, and the name of its constraint."""
+    found = excesses(problem, run.values, run.sizes)
+    worst = {name: np.nan_to_num(excess, nan=np.inf).max() for name, excess in found.items()}
+    return max(((float(excess), name) for name, excess in worst.items()), default=(0.0, ""))
+
+
+def feasibility(problem: Problem, run: Survey, tol: float) -> Line:
+    """Whether the constraints hold."""
+    if not problem.constraints:
+        return skipped("constraints", "There are none.")
+    excess, name = worst_excess(problem, run)
+    message = "The largest excess over a limit, relative to the size of what it limits."
+    return judged("constraints", max(excess, 0.0), tol, message, f"{name!r} does not hold.")
 
 
 def _rounding(problem: Problem) -> float:
