@@ -90,9 +90,9 @@ class Barrier(eqx.Module):
         """The problem's own multipliers, for prices of `under`."""
         return self.worth * self.limits.net(prices)
 
-    def centred(self, levels: Vector, gap: Array, values: Rows, mu: Scalar, rho: Scalar) -> Point:
-        """The point whose slacks are the best for these levels, with prices to match."""
-        excess, least = self.excess(values), mu / rho
+    def centred(self, levels: Vector, gap: Array, excess: Sides, mu: Scalar, rho: Scalar) -> Point:
+        """The point whose slacks are the best for this excess, with prices to match."""
+        least = mu / rho
         larger = (jnp.abs(excess) + jnp.hypot(excess, 2 * least)) / 2
         smaller = least * (least / larger)
         under = least + jnp.where(excess > 0, smaller, larger)
@@ -131,7 +131,7 @@ class Barrier(eqx.Module):
     def newton(
         self, local: Expansion, point: Point, mu: Scalar, damping: Scalar
     ) -> tuple[Point, Scalar]:
-        """The primal-dual step with `damping` · metric added to H, and the cost's slope along it."""
+        """The primal-dual step for H + `damping` · metric, and the cost's slope along it."""
         limits, present, (_, slacks, prices) = self.limits, self.present, point
         central = jax.tree.map(lambda w, s: mu * w / s, self.weights, slacks)
         give = jax.tree.map(jnp.divide, slacks, prices)

@@ -71,7 +71,7 @@ class Solver(eqx.Module):
         return state.controls
 
     def limited(self, state: Any) -> tuple[Rows, Rows]:
-        """For a method that takes constraints: the answer's limited values, and their multipliers."""
+        """The answer's limited values and their multipliers, if the method takes constraints."""
         return state.values, state.multipliers
 
     @property

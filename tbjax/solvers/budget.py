@@ -102,7 +102,7 @@ class Budget(eqx.Module):
 
 
 def budget_of(objective: Objective, name: str, names: tuple[str, ...], at: Controls) -> Budget:
-    """The constraint `name`, which is linear in the controls `names`, from its slope `at` a point."""
+    """The constraint `name`, linear in the controls `names`, from its slope `at` a point."""
     problem, shapes = objective.problem, row_shapes(objective.problem)
     assert objective.limits is not None
     chosen = {n: at[n] for n in names}

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import optax
 
+from tbjax.dynamics.types import is_traced
 from tbjax.errors import check_names
 from tbjax.problem.problem import Problem
 from tbjax.solvers import newton, structure
@@ -11,6 +12,7 @@ from tbjax.solvers.augmented import Augmented, Budgeted
 from tbjax.solvers.base import Solver
 from tbjax.solvers.interior import Interior
 from tbjax.solvers.projected import ADAM, Projected
+from tbjax.solvers.scale import curvature
 from tbjax.solvers.spectral import Spectral
 from tbjax.solvers.sweep import Sweep
 
@@ -24,9 +26,19 @@ def automatic(problem: Problem) -> Solver:
     A problem that is too large for Newton steps gets the best first-order method that it allows.
     """
     projectable = len(structure.budgets(problem)) == len(problem.constraints)
-    if newton.work(problem) <= NEWTON_WORK and not (projectable and structure.is_curved(problem)):
+    if newton.work(problem) <= NEWTON_WORK and not (projectable and _is_curved(problem)):
         return Interior()
     return _spectral(problem) if projectable else Augmented()
+
+
+def _is_curved(problem: Problem) -> bool:
+    """Whether the running cost curves upwards in every free control.
+
+    Under a JAX transformation the values are not known, and a formula that is not linear counts.
+    """
+    if not is_traced(problem):
+        return bool(curvature(problem)[1])
+    return len(structure.reads(problem, problem.running, 1).controls) == len(problem.control_shapes)
 
 
 def _spectral(problem: Problem) -> Solver:

@@ -139,10 +139,10 @@ def drive(
         solver=solver.name,
         constraints=constraints,
     )
-    return solution if traced else _explained(objective, solution)
+    return solution if traced else explained(objective, solution)
 
 
-def _explained(objective: Objective, solution: Solution) -> Solution:
+def explained(objective: Objective, solution: Solution) -> Solution:
     """With its history trimmed, and with the place of the fault or the constraints that fail."""
     used, fault = int(solution.iterations), ""
     history = jax.tree.map(

@@ -20,7 +20,7 @@ from tbjax.solvers.limits import Rows, cost_and_rows, flatten, unflatten
 from tbjax.solvers.objective import Objective
 
 FIRST_MU = 0.1
-FIRST_PENALTY = 100.0
+FIRST_PENALTY = 10.0
 FILTER_LENGTH = 16
 MOST_HALVINGS = 20
 MOST_FAILURES = 8
@@ -51,7 +51,7 @@ class Interior(Solver):
     """Newton steps on a barrier problem, whose μ falls to 0 and whose penalty ρ grows as needed."""
 
     name: ClassVar[str] = "interior"
-    max_iterations: ClassVar[int] = 500
+    max_iterations: ClassVar[int] = 3000
 
     def work(self, problem: Problem) -> float:
         return newton.work(problem) / 30
@@ -79,7 +79,9 @@ class Interior(Solver):
         levels, (cost, values) = flatten(start, shapes), cost_and_rows(objective.problem, start)
         barrier = Barrier.of(objective, cost, values)
         mu, rho = jnp.asarray(FIRST_MU, dtype), jnp.asarray(FIRST_PENALTY, dtype)
-        point = barrier.centred(levels, jnp.abs(barrier.box - levels), values, mu, rho)
+        # Slacks that hug their limits would let each step carry only one row across.
+        roomy = jnp.minimum(barrier.excess(values), -1)
+        point = barrier.centred(levels, jnp.abs(barrier.box - levels), roomy, mu, rho)
         empty = jnp.full((FILTER_LENGTH, 2), jnp.inf, dtype)
         return InteriorState(
             start, values, 0 * values, barrier, point, mu, rho, 0 * mu, empty, jnp.int32(0)
@@ -108,7 +110,8 @@ class Interior(Solver):
         step, slope, damping = _direction(barrier, local, point, mu, state.damping)
         entries = jnp.where((mu == state.mu) & (rho == state.rho), state.filter, jnp.inf)
         search = _line_search(problem, barrier, local, point, step, slope, mu, rho, entries)
-        restored = barrier.centred(point.levels, point.slacks.gap, local.values, mu, rho)
+        excess = barrier.excess(local.values)
+        restored = barrier.centred(point.levels, point.slacks.gap, excess, mu, rho)
         point = optax.tree.where(search.accepted, search.point, restored)
         entries = jnp.where(search.accepted, search.filter, jnp.inf)
         failures = jnp.where(search.accepted, 0, state.failures + 1)
@@ -125,7 +128,10 @@ class Interior(Solver):
 def _tightened(
     barrier: Barrier, local: newton.Expansion, point: Point, mu: Scalar, rho: Scalar, tol: Scalar
 ) -> tuple[Point, Scalar, Scalar]:
-    """Once a barrier problem is solved: a higher penalty if a price nears it, else a lower μ."""
+    """Once a barrier problem is solved: a higher penalty if a price nears it, else a lower μ.
+
+    μ rises a little with the penalty, which keeps the corner at each limit from turning sharp.
+    """
     unsettled, off_centre = barrier.errors(local, point, mu)
     solved = (unsettled <= jnp.maximum(10 * mu, tol)) & (off_centre <= 10 * mu)
     prices = point.prices
@@ -133,7 +139,11 @@ def _tightened(
     raised = jnp.where(solved & too_cheap, 10 * rho, rho)
     lowered = jnp.maximum(jnp.minimum(mu / 5, mu**1.5), 1e-6 * tol**2)
     prices = prices._replace(over=prices.over + (raised - rho) * barrier.limits.share)
-    return point._replace(prices=prices), jnp.where(solved & ~too_cheap, lowered, mu), raised
+    return (
+        point._replace(prices=prices),
+        jnp.select([~solved, too_cheap], [mu, 3 * mu], lowered),
+        raised,
+    )
 
 
 def _direction(
@@ -205,7 +215,7 @@ def _line_search(
         enough = jnp.where(
             downhill, then[1] <= now[1] + 1e-4 * length * slope, (then <= to_beat[0]).any()
         )
-        unbeaten = (then <= entries).any(axis=1).all() & (then[0] <= 1)
+        unbeaten = (then <= entries).any(axis=1).all() & (then[0] <= jnp.maximum(1, now[0]))
         accepted = jnp.isfinite(then).all() & enough & unbeaten
         kept = jnp.where(downhill, entries, to_beat)
         return _Search(Point(levels, slacks, prices), kept, accepted, search.trials + 1)

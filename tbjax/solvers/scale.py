@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from tbjax.dynamics.types import Controls, Field, Scalar, is_traced
+from tbjax.dynamics.types import Controls, Field, Scalar, State, is_traced
 from tbjax.problem import rollout
 from tbjax.problem.bounds import control_bounds
+from tbjax.problem.control import Policy
 from tbjax.problem.problem import Problem
+from tbjax.solvers import structure
 
 
 def control_scale(problem: Problem) -> Controls:
@@ -29,38 +31,58 @@ def control_scale(problem: Problem) -> Controls:
 def curvature(problem: Problem) -> tuple[Controls, Array]:
     """∂²(running cost)/∂u² summed over each level, or 0; and whether every control has some.
 
-    It is taken at the initial state and the middle of the bounds, as a profile in time times a
-    profile in space.
+    It is taken in the middle of the bounds. If it depends on the state, as a cost for each person
+    does, it follows that run. Otherwise it is a profile in time times a profile in space.
     """
+    follows = structure.reads(problem, problem.running, 2).states
+    scale = (_along_run if follows else _by_profiles)(problem)
+    return scale, jnp.all(jnp.stack([(weights > 0).all() for weights in scale.values()]))
+
+
+def _second_derivative(problem: Problem, name: str, k: Array, x: State) -> Field:
+    u = rollout.applied(problem, _halfway(problem), k, x)
+
+    def running(level: Field) -> Scalar:
+        return rollout.measure(problem, problem.running, k * problem.dt, x, u | {name: level}).sum()
+
+    return jax.jvp(jax.grad(running), (u[name],), (jnp.ones_like(u[name]),))[1]
+
+
+def _floored(values: Array) -> Array:
+    """Values that are all above 0 if any is, and else 0."""
+    peak = values.max()
+    curved = jnp.isfinite(values).all() & (peak > 0)
+    return jnp.where(curved, jnp.maximum(values, 1e-6 * peak), 0)
+
+
+def _along_run(problem: Problem) -> Controls:
+    def watch(kept: None, k: Array, x: State, u: Controls) -> tuple[None, Controls]:
+        return kept, {n: _second_derivative(problem, n, k, x) for n in problem.control_shapes}
+
+    space, seen = problem.space, rollout.run(problem, _halfway(problem), None, watch).seen
+    return {
+        name: _floored(problem.controls[name].gather(problem.dt * space.area * v[:-1], space))
+        for name, v in seen.items()
+    }
+
+
+def _by_profiles(problem: Problem) -> Controls:
     space, x = problem.space, problem.initial
     places = space.total(jnp.ones(space.shape, problem.dtype))
     uneven = any(value.ndim for value in problem.parameters.values())
 
-    def second_derivative(name: str, k: Array) -> Field:
-        p = problem.context(k * problem.dt)
-        middles = {n: _middle(*control.limits(p)) for n, control in problem.controls.items()}
-        u = rollout.applied(problem, lambda t, x: middles, k, x)
-
-        def running(level: Field) -> Scalar:
-            return rollout.measure(problem, problem.running, p.t, x, u | {name: level}).sum()
-
-        return jax.jvp(jax.grad(running), (u[name],), (jnp.ones_like(u[name]),))[1]
-
-    scale = {}
-    for name in problem.control_shapes:
+    def profile(name: str) -> Array:
         in_time = jax.lax.map(
-            lambda k, name=name: space.total(second_derivative(name, k)) / places,
+            lambda k: space.total(_second_derivative(problem, name, k, x)) / places,
             jnp.arange(problem.steps, dtype=jnp.int32),
         )
-        peak = in_time.max()
-        curved = jnp.isfinite(in_time).all() & (peak > 0)
         in_space = jnp.ones((), problem.dtype)
         if uneven:
-            relative = second_derivative(name, jnp.int32(0)) / in_time[0]
-            in_space = jnp.clip(jnp.nan_to_num(relative, nan=1), 1e-2, 1e2)
-        weights = level_measure(problem, name, jnp.maximum(in_time, 1e-6 * peak), in_space)
-        scale[name] = jnp.where(curved, weights, 0)
-    return scale, jnp.all(jnp.stack([(weights > 0).all() for weights in scale.values()]))
+            relative = _second_derivative(problem, name, jnp.int32(0), x) / in_time[0]
+            in_space = jnp.clip(jnp.nan_to_num(relative, nan=1), 1e-4, 1e4)
+        return level_measure(problem, name, _floored(in_time), in_space)
+
+    return {name: profile(name) for name in problem.control_shapes}
 
 
 def level_measure(
@@ -107,6 +129,14 @@ def middle_controls(problem: Problem) -> Controls:
     """Levels halfway between their bounds, or as near 0 as they may be if a bound is missing."""
     (low, high), shapes = control_bounds(problem), problem.control_shapes
     return {n: jnp.broadcast_to(_middle(low[n], high[n]), shape) for n, shape in shapes.items()}
+
+
+def _halfway(problem: Problem) -> Policy:
+    """`middle_controls` as a policy, which needs no array of levels."""
+    return lambda t, x: {
+        name: _middle(*control.limits(problem.context(t)))
+        for name, control in problem.controls.items()
+    }
 
 
 def _middle(low: Array, high: Array) -> Array:

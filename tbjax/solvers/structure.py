@@ -1,17 +1,24 @@
 """What can be told of a problem from its formulas, before it is solved."""
 
-from collections.abc import Callable
-from typing import Any
+import functools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import optax
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from tbjax.dynamics.context import Quantity
-from tbjax.dynamics.types import is_traced
+from tbjax.dynamics.types import Controls, Scalar, State
 from tbjax.problem import rollout
 from tbjax.problem.problem import Problem
-from tbjax.solvers.scale import curvature
+
+
+class Reads(NamedTuple):
+    """The compartments and the free controls that a formula depends on."""
+
+    states: tuple[str, ...]
+    controls: tuple[str, ...]
 
 
 def budgets(problem: Problem) -> dict[str, tuple[str, ...]]:
@@ -22,40 +29,26 @@ def budgets(problem: Problem) -> dict[str, tuple[str, ...]]:
     found: dict[str, tuple[str, ...]] = {}
     for constraint in problem.constraints:
         if constraint.kind == "integral" and (constraint.per == "total" or not problem.space.shape):
-            states, controls, bent = _dependence(problem, constraint.quantity)
+            states, controls = reads(problem, constraint.quantity)
             taken = {name for names in found.values() for name in names}
-            if controls and not states and not bent and taken.isdisjoint(controls):
+            alone = controls and not states and taken.isdisjoint(controls)
+            if alone and not reads(problem, constraint.quantity, 1).controls:
                 found[constraint.name] = controls
     return found
 
 
-def is_curved(problem: Problem) -> bool:
-    """Whether the running cost curves upwards in every free control.
-
-    Under a JAX transformation the values are not known, and a formula that is not linear counts.
-    """
-    if not is_traced(problem):
-        return bool(curvature(problem)[1])
-    return len(_dependence(problem, problem.running)[2]) == len(problem.control_shapes)
-
-
-def _dependence(problem: Problem, quantity: Quantity | None) -> tuple[tuple[str, ...], ...]:
-    """The compartments and the free controls that a quantity reads, and those its slope reads."""
+def reads(problem: Problem, quantity: Quantity | None, order: int = 0) -> Reads:
+    """What a quantity is computed from, or its derivative of some `order` in the free controls."""
     x = eqx.filter_eval_shape(lambda problem: problem.initial, problem)
     field = jax.ShapeDtypeStruct(problem.space.shape, problem.dtype)
-    u = dict.fromkeys(problem.control_shapes, field)
+    given = (x, dict.fromkeys(problem.control_shapes, field))
 
-    def value(x: Any, u: Any) -> Any:
+    def total(order: int, x: State, u: Controls) -> Scalar:
+        if order:
+            return optax.tree.sum(jax.grad(total, 2)(order - 1, x, u))  # pyright: ignore[reportReturnType]
         levels = rollout.applied(problem, problem.idle, 0, x) | u
         return rollout.measure(problem, quantity, problem.dt, x, levels).sum()
 
-    return *_read(value, x, u), _read(jax.grad(value, 1), x, u)[1]
-
-
-def _read(function: Callable[..., Any], *given: dict[str, Any]) -> list[tuple[str, ...]]:
-    """For each argument, the names whose values the function's result is computed from."""
-    jaxpr = jax.make_jaxpr(function)(*given).jaxpr
-    used = jax.tree.unflatten(
-        jax.tree.structure(given), dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
-    )
-    return [tuple(name for name, read in names.items() if read) for names in used]
+    jaxpr = jax.make_jaxpr(functools.partial(total, order))(*given).jaxpr
+    used = jax.tree.unflatten(jax.tree.structure(given), dce_jaxpr(jaxpr, [True])[1])
+    return Reads(*(tuple(name for name, read in names.items() if read) for names in used))

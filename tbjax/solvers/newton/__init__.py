@@ -9,7 +9,7 @@ from tbjax.solvers.limits import count, row_shapes
 from tbjax.solvers.newton import dense, staged
 from tbjax.solvers.newton.base import Expansion
 
-__all__ = ["Expansion", "expansion_for", "working_bytes", "work"]
+__all__ = ["Expansion", "expansion_for", "work", "working_bytes"]
 
 
 def expansion_for(problem: Problem) -> type[Expansion]:
