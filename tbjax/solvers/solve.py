@@ -2,19 +2,24 @@
 
 import math
 from collections.abc import Callable
-from typing import cast
+from typing import Any, cast
 
+import equinox as eqx
+import jax.numpy as jnp
 import optax
 
 from tbjax.dynamics.types import Controls, is_traced
 from tbjax.errors import InputError
 from tbjax.problem import memory
+from tbjax.problem.control import Policy
 from tbjax.problem.problem import Problem
 from tbjax.problem.validation import check_controls
 from tbjax.solvers.base import Solver
 from tbjax.solvers.choice import as_solver
 from tbjax.solvers.driver import Progress, drive
-from tbjax.solvers.objective import objective_of
+from tbjax.solvers.feedback import train
+from tbjax.solvers.implicit import differentiable, formulas_of, undifferentiated
+from tbjax.solvers.objective import Objective, objective_of
 from tbjax.solvers.solution import Solution
 
 CONTROL_COPIES = 7
@@ -26,6 +31,7 @@ def solve(
     solver: str | Solver | optax.GradientTransformation = "auto",
     *,
     start: Controls | None = None,
+    policy: Policy | None = None,
     tol: float | None = None,
     max_iterations: int | None = None,
     callback: Callable[[Progress], None] | None = None,
@@ -33,9 +39,15 @@ def solve(
 ) -> Solution:
     """Find the controls of least cost. Read `converged` before trusting them.
 
+    It works under `jit` and `vmap`. The cost, the controls and the constraints of the solution have
+    derivatives in every number of the problem, which are NaN if the solve did not converge.
+
     Args:
-        solver: "auto", "spectral", "adam", "sweep", a `Solver`, or any Optax optimiser.
+        solver: "auto", "spectral", "interior", "augmented", "adam", "sweep", a `Solver`, or any
+            Optax optimiser.
         start: The first guess. By default, the uncontrolled levels.
+        policy: Feedback to train in place of levels: an Equinox module from `(t, x)` to a level
+            for each free control. It comes back as `solution.policy`.
         tol: The residual to reach: by default 1e-6 in float64, and 1e-4 in float32. With noise
             it is 0.02/√paths, a small part of the sampling error.
         max_iterations: The cap, if not the method's own.
@@ -50,10 +62,27 @@ def solve(
         raise InputError(f"The tolerance must be a number above 0, not {tol}.")
     if max_iterations is not None and not 1 <= max_iterations < 2**31:
         raise InputError(f"The cap on iterations must be at least 1, not {max_iterations}.")
+    if policy is not None:
+        if start is not None:
+            raise InputError("Training starts from the policy's own weights. Leave out `start`.")
+        return train(problem, policy, solver, tol, max_iterations, callback, resume)
     method = as_solver(solver, problem)
     method.check(problem)
     needed = memory.gradient_bytes(problem) + CONTROL_COPIES * memory.control_bytes(problem)
     memory.require_room(problem, needed, "The solve")
     first = problem.uncontrolled() if start is None else check_controls(problem, start)
-    cap = max_iterations or method.max_iterations
-    return drive(method, objective_of(problem, tol), cast(Controls, first), cap, callback, resume)
+    first, cap = cast(Controls, first), max_iterations or method.max_iterations
+    formulas = formulas_of(problem, first)
+    if not is_traced(formulas, method, first, tol):
+        return drive(method, objective_of(problem, tol), first, cap, callback, resume)
+    traced_tol = None if tol is None else jnp.asarray(tol, problem.dtype)
+    objective, solution = undifferentiated(_in_one_loop, method, problem, first, traced_tol, cap)
+    return differentiable(formulas, objective, solution)
+
+
+@eqx.filter_jit
+def _in_one_loop(
+    method: Solver, problem: Problem, start: Controls, tol: Any, cap: int
+) -> tuple[Objective, Solution]:
+    objective = objective_of(problem, tol)
+    return objective, drive(method, objective, start, cap)

@@ -1,0 +1,182 @@
+"""Derivatives of an optimum, by the implicit function theorem. No iteration is differentiated.
+
+Near an optimum, the same bounds and limits go on binding. Let z hold the levels that are not on a
+bound, and the multipliers of the limits that bind. With the other levels on their bounds,
+
+    ℒ(z, θ) = cost + Σ multiplier · (value − limit)
+
+is stationary in z, where θ is every number of the problem. So d cost = ∂ℒ/∂θ · dθ, which takes one
+gradient, and ∂²ℒ/∂z² · dz = −∂²ℒ/∂z∂θ · dθ, which takes products with the Hessian.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool
+
+from tbjax.dynamics.types import Controls, Scalar
+from tbjax.problem.bounds import control_bounds
+from tbjax.problem.problem import Problem
+from tbjax.solvers.base import Status
+from tbjax.solvers.limits import Rows, Sides, cost_and_rows, flatten, row_bounds, row_shapes
+from tbjax.solvers.minres import minres
+from tbjax.solvers.objective import Objective, inner
+from tbjax.solvers.solution import Solution
+from tbjax.solvers.standing import standings
+
+T = TypeVar("T")
+
+Unknowns = tuple[Controls, Rows]
+"""z, with entries that ℒ ignores for the levels on a bound and the limits that do not bind."""
+
+
+class _Optimum(NamedTuple):
+    cost: Scalar
+    controls: Controls
+    values: Rows
+    multipliers: Rows
+
+
+class _Setting(NamedTuple):
+    """The scale of each level, the unit of each multiplier, and whether the solve converged."""
+
+    scale: Controls
+    units: Rows
+    converged: Bool[Array, ""]
+
+
+class Formulas(eqx.Module):
+    """θ: a problem, and whatever traced values its functions close over."""
+
+    problem: Problem
+    outcome: Callable[[Problem, Controls], tuple[Scalar, Rows]]
+    bounds: Callable[[Problem], tuple[Controls, Controls, Sides]]
+
+
+def formulas_of(problem: Problem, controls: Controls) -> Formulas:
+    """A pytree with a leaf for all that the optimum depends on. `controls` gives only shapes."""
+    parts = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Partial))
+    if not any(isinstance(part, Partial) for part in parts):  # as in any scenario
+        return Formulas(problem, _outcome, _bounds)
+    return Formulas(problem, _explicit(_outcome, problem, controls), _explicit(_bounds, problem))
+
+
+def undifferentiated(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`, with no derivative in them or in what they close over."""
+    explicit = eqx.filter_closure_convert(lambda: function(*arguments))
+    arrays, others = eqx.partition(explicit, eqx.is_inexact_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), others)()
+
+
+def differentiable(formulas: Formulas, objective: Objective, solution: Solution) -> Solution:
+    """The same solution, whose cost, controls and constraints now follow the problem's numbers."""
+    problem = formulas.problem
+    values, multipliers = (
+        flatten({c.name: getattr(c, part) for c in solution.constraints}, row_shapes(problem))
+        for part in ("values", "multipliers")
+    )
+    values, multipliers = values.astype(problem.dtype), multipliers.astype(problem.dtype)
+    units = multipliers
+    if (limits := objective.limits) is not None:
+        worth = objective.worth(objective.spans(solution.cost))
+        size = jnp.where(multipliers > 0, limits.size[1], limits.size[0])
+        units = jnp.sqrt(worth * limits.share) / size
+    found = _Optimum(solution.cost, solution.controls, values, multipliers)
+    found = _followed(formulas, found, _Setting(objective.scale, units, solution.converged))
+    solution = dataclasses.replace(solution, cost=found.cost, controls=found.controls)
+    if limits is None:
+        return solution
+    infeasible = solution.status == Status.INFEASIBLE
+    constraints = standings(objective, found.values, found.multipliers, infeasible)
+    return dataclasses.replace(solution, constraints=constraints)
+
+
+_outcome = eqx.filter_jit(cost_and_rows)
+
+
+@eqx.filter_jit
+def _bounds(problem: Problem) -> tuple[Controls, Controls, Sides]:
+    return *control_bounds(problem), row_bounds(problem)
+
+
+def _explicit(function: Callable[..., T], *arguments: Any) -> Callable[..., T]:
+    """With the traced values that it closes over as leaves. Without any, it stays compiled."""
+    converted = eqx.filter_closure_convert(function, *arguments)
+    closes = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(converted))  # pyright: ignore[reportAttributeAccessIssue]
+    return converted if closes else function
+
+
+@eqx.filter_custom_jvp
+def _followed(formulas: Formulas, found: _Optimum, setting: _Setting) -> _Optimum:
+    return found
+
+
+@_followed.def_jvp
+def _followed_jvp(primals: Any, tangents: Any) -> tuple[_Optimum, _Optimum]:
+    formulas, _, setting = primals
+    found = _followed(*primals)  # so that derivatives of this rule follow the optimum too
+    return found, _change(formulas, tangents[0], found, setting)
+
+
+@eqx.filter_jit
+def _change(formulas: Formulas, d_theta: Any, found: _Optimum, setting: _Setting) -> _Optimum:
+    """The change of the optimum. `d_theta` is None for each leaf that stays as it is."""
+    moves = jax.tree.map(lambda d: d is not None, d_theta, is_leaf=lambda d: d is None)
+    theta, rest = eqx.partition(formulas, moves, is_leaf=lambda leaf: leaf is None)
+    z = (found.controls, found.multipliers)
+    at_min, at_max = _binding(formulas, z, setting.scale)
+
+    def lagrangian(z: Unknowns, theta: Any) -> tuple[Scalar, tuple[Controls, Rows]]:
+        own = eqx.combine(theta, rest)
+        low, high, limits = own.bounds(own.problem)
+        levels = jax.tree.map(jnp.where, at_max, high, z[0])
+        levels = jax.tree.map(jnp.where, at_min, low, levels)
+        cost, values = own.outcome(own.problem, levels)
+        limit = jnp.where(found.multipliers > 0, limits[1], limits[0])
+        excess = jnp.where(found.multipliers != 0, values - limit, 0)
+        return cost + (z[1] * excess).sum(), (levels, values)
+
+    level_units = {n: jnp.broadcast_to(setting.scale[n] ** -0.5, u.shape) for n, u in z[0].items()}
+    units, unravel = ravel_pytree((level_units, setting.units))
+
+    def slope(z: Unknowns, theta: Any) -> Array:
+        return units * ravel_pytree(jax.grad(lagrangian, has_aux=True)(z, theta)[0])[0]
+
+    def hessian(step: Array) -> Array:
+        return jax.jvp(lambda z: slope(z, theta), (z,), (unravel(units * step),))[1]
+
+    # Checkpoints, so that nothing is stored for these if only the cost's derivative is wanted.
+    push = jax.jvp(jax.checkpoint(lambda theta: slope(z, theta)), (theta,), (d_theta,))[1]
+    dz = unravel(units * jax.lax.custom_linear_solve(hessian, -push, minres, symmetric=True))
+    moved = jax.checkpoint(lambda z, theta: lagrangian(z, theta)[1])
+    d_controls, d_values = jax.jvp(moved, (z, theta), (dz, d_theta))[1]
+    d_cost = inner(jax.grad(lambda theta: lagrangian(z, theta)[0])(theta), d_theta)
+    change = _Optimum(d_cost, d_controls, d_values, dz[1])
+    return jax.tree.map(lambda d: _only_if(setting.converged, d), change)
+
+
+def _binding(formulas: Formulas, z: Unknowns, scale: Controls) -> tuple[Controls, Controls]:
+    """The levels that a unit step down the Lagrangian's gradient takes to their min, and max."""
+
+    def lagrangian(controls: Controls) -> Scalar:
+        cost, values = formulas.outcome(formulas.problem, controls)
+        return cost + jnp.where(z[1] != 0, z[1] * values, 0).sum()
+
+    low, high, _ = formulas.bounds(formulas.problem)
+    ahead = jax.tree.map(lambda u, g, s: u - g / s, z[0], jax.grad(lagrangian)(z[0]), scale)
+    return jax.tree.map(jnp.less_equal, ahead, low), jax.tree.map(jnp.greater_equal, ahead, high)
+
+
+def _only_if(converged: Bool[Array, ""], change: Array) -> Array:
+    """NaN away from an optimum. A zero passes, so that a loss can mask the solves that failed."""
+
+    def marked(_: Any, change: Array) -> Array:
+        return jnp.where(converged | (change == 0), change, jnp.nan)
+
+    return jax.lax.custom_linear_solve(lambda same: same, change, marked, symmetric=True)
