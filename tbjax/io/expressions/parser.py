@@ -22,7 +22,7 @@ _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
     r"|(?P<sign>\*\*|[<>=!]=|[-+*/^(),<>])|(?P<other>\S)"
 )
-_TYPOGRAPHY = str.maketrans("−×·", "-**")
+_TYPOGRAPHY = str.maketrans("−–×·", "--**")
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
 

@@ -5,6 +5,7 @@ import copy
 import dataclasses
 import functools
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -153,14 +154,18 @@ def _text(path: Path) -> str:
 
 
 def _parse(text: str, name: str) -> dict[str, Any]:
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     try:
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        return tomllib.loads(text)
     except RecursionError:
         raise InputError(f"{name} is nested too deeply to be a scenario.") from None
     except ValueError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else ""
+        shown = f" The line is {line[:80]!r}." if line else ""
         raise InputError(
-            f'{name} is not valid TOML: {error}. Text, expressions and keys such as "β" need '
-            "straight quotes, and numbers a decimal point."
+            f"{name} is not valid TOML: {error}.{shown} Spaces must be plain ones. Text, "
+            'expressions and keys such as "β" need straight quotes, and numbers a decimal point.'
         ) from None
 
 

@@ -162,7 +162,11 @@ def test_files_that_cannot_be_read(tmp_path):
         tbjax.load("difusion")
     with pytest.raises(InputError, match="folder"):
         tbjax.load(tmp_path)
-    for content, message in ((b"format = 1\nrate = 2 I", "line 2"), (b"# \xe9", "UTF-8")):
+    for content, message in (
+        (b"format = 1\nrate = 2 I", "line 2"),
+        (b"format =\xc2\xa01", r"format =\\xa01"),
+        (b"# \xe9", "UTF-8"),
+    ):
         (tmp_path / "bad.toml").write_bytes(content)
         with pytest.raises(InputError, match=message):
             tbjax.load(tmp_path / "bad.toml")
