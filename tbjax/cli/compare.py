@@ -43,14 +43,10 @@ def run(args: argparse.Namespace) -> Outcome:
         }
         for method in comparison.methods
     ]
-    reference, *others = comparison.methods
-    if folder and others:
-        from tbjax.report.figures import difference_figure
+    if folder and len(methods) > 1:
+        from tbjax.report.differences import differences
 
-        controls = {method.name: method.solution.controls for method in others}
-        folder.figure(
-            "differences", difference_figure(scenario, reference.solution.controls, controls)
-        )
+        folder.figure("differences", differences(scenario, comparison))
     failed = [m for m in comparison.methods if not m.published and not m.solution.converged]
     return folder.close(
         Outcome(

@@ -10,6 +10,7 @@ from tbjax.errors import InputError, check_names
 if TYPE_CHECKING:
     from tbjax.dynamics.types import Controls
     from tbjax.io.scenario import Scenario
+    from tbjax.problem.control import Policy
     from tbjax.problem.problem import Problem
 
 
@@ -31,17 +32,31 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--start", metavar="LEVEL|RESULT", help="the first guess: a number, or a saved result"
     )
+    parser.add_argument(
+        "--feedback", action="store_true", help="train a neural network that reacts to the state"
+    )
     options.add_stopping(parser)
 
 
 def chosen(args: argparse.Namespace, scenario: "Scenario") -> dict[str, Any]:
     """The arguments of `solve`."""
-    return {
-        "solver": _solver(args, scenario),
-        "start": None if args.start is None else _start(args.start, scenario.problem),
-        "tol": args.tol,
-        "max_iterations": args.max_iterations,
-    }
+    solver = _solver(args, scenario)
+    stopping = {"tol": args.tol, "max_iterations": args.max_iterations}
+    start = None if args.start is None else _start(args.start, scenario.problem)
+    if start is not None and callable(start) != args.feedback:
+        raise InputError(
+            "With --feedback, --start takes only a result that was solved with --feedback."
+            if args.feedback
+            else f"{args.start} holds a feedback policy. Add --feedback to go on training it."
+        )
+    if not args.feedback:
+        return {"solver": solver, "start": start, **stopping}
+    import jax
+
+    from tbjax.problem.network import NeuralPolicy
+
+    policy = start or NeuralPolicy(scenario.problem, key=jax.random.key(0))
+    return {"solver": solver, "policy": policy, **stopping}
 
 
 def _solver(args: argparse.Namespace, scenario: "Scenario") -> Any:
@@ -59,7 +74,7 @@ def _solver(args: argparse.Namespace, scenario: "Scenario") -> Any:
     return Sweep(None if adjoint == "autodiff" else adjoint, args.relaxation)
 
 
-def _start(text: str, problem: "Problem") -> "Controls":
+def _start(text: str, problem: "Problem") -> "Controls | Policy":
     try:
         level = float(text)
     except ValueError:

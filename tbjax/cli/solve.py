@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from tbjax.solvers.solution import Solution
 
 CHECKPOINT = "checkpoint.npz"
+LONGEST_PLAN = 30
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -47,6 +48,8 @@ def run(args: argparse.Namespace) -> Outcome:
     began = time.perf_counter()
     solution = _solve(args, scenario)
     outcome = _outcome(args, scenario, solution, time.perf_counter() - began)
+    if args.loss:
+        outcome = _with_loss(outcome, args, scenario, solution)
     runs.save(folder, scenario, solution, args.frames)
     outcome = folder.close(outcome)
     if folder:
@@ -123,6 +126,8 @@ def _outcome(
         f"The residual is {float(solution.residual):.1e}.",
         table(["", "last controls" if failure else "optimal", "no control"], rows),
     ]
+    if not failure:
+        display += _plans(scenario, solution)
     if limits:
         display.append(table(["constraint", "value", "multiplier"], [c.values() for c in limits]))
     if problem.noise:
@@ -133,3 +138,34 @@ def _outcome(
     if idle.fault:
         display.append(f"The run with no control is not valid. {idle.fault}")
     return Outcome(data, display, failure)
+
+
+def _plans(scenario: "Scenario", solution: "Solution") -> list[Any]:
+    """The levels that are few enough to read: one table for each number of intervals."""
+    import numpy as np
+
+    problem, groups = scenario.problem, {}
+    for name, levels in solution.controls.items():
+        if problem.controls[name].intervals and levels.size == len(levels) <= LONGEST_PLAN:
+            groups.setdefault(len(levels), {})[name] = np.asarray(levels).ravel().round(4)
+    tables = []
+    for count, plan in groups.items():
+        starts = np.ceil(np.arange(count) * problem.steps / count) * float(problem.dt)
+        heading = f"from {scenario.table.time.unit or 't'}"
+        tables.append(table([heading, *plan], zip(starts, *plan.values(), strict=True)))
+    return tables
+
+
+def _with_loss(
+    outcome: Outcome, args: argparse.Namespace, scenario: "Scenario", solution: "Solution"
+) -> Outcome:
+    from tbjax.analysis.restriction import policy_loss
+
+    if outcome.failure:
+        return Outcome(outcome.data | {"loss": None}, outcome.display, outcome.failure)
+    loss = policy_loss(scenario.problem, solution, tol=args.tol, max_iterations=args.max_iterations)
+    return Outcome(
+        outcome.data | {"loss": loss.to_dict()},
+        [*outcome.display, table(*loss.table())],
+        None if loss.free.converged else f"The free solve failed. {loss.free.message}",
+    )

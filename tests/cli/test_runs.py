@@ -69,6 +69,21 @@ def test_noise_is_judged_on_fresh_paths(cli, sir_path):
     assert 0 < abs(data["cost"] - own) < 6 * data["standard_error"]
 
 
+def test_a_short_plan_is_printed(cli, sir_path):
+    levels = tbjax.solve(sir_file({"controls.u.intervals": 2})).controls["u"].tolist()
+    lines = cli("solve", sir_path, "--set", "controls.u.intervals=2").out.splitlines()
+    rows = [line.split() for line in lines]
+    assert all([start, f"{round(u, 4):g}"] in rows for start, u in zip("05", levels, strict=True))
+
+
+def test_loss_is_measured_against_the_free_optimum(cli, sir_path):
+    data = cli("solve", sir_path, "--json", "--loss", "--set", "controls.u.intervals=2").json
+    assert set(data["loss"]) == {"cost_free", "loss", "share", "standard_error", "converged"}
+    assert data["loss"]["cost_free"] == near(tbjax.solve(sir_file()).cost, rel=1e-9)
+    assert data["loss"]["loss"] == near(data["cost"] - data["loss"]["cost_free"])
+    assert data["loss"]["loss"] > 0
+
+
 def test_compare_says_how_far_off_the_published_adjoint_is(cli, tmp_path):
     reply = cli("compare", "diffusion", *SET_SMALL, "--json", "--out", tmp_path)
     assert reply.status == 0
