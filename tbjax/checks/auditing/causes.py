@@ -73,14 +73,11 @@ class _Term:
             yield Cause("missing term", "The term is missing.")
 
     def partial_causes(self) -> Iterator[Cause]:
-        of, (term, row), problem = self.of, self.entry, self.of.survey.problem
-        if of.part == "equations" and term == row + 1 and self.reads_parameters():
-            if np.allclose(np.abs(self.error[-1]), abs(of.factor), rtol=1e-3, atol=0) or (
-                of.factor > 0 and np.allclose(self.error[-1], -1)
-            ):
-                found, wanted = self.hand[-1, 0] + 0.0, self.true[-1, 0] + 0.0
-                text = f"With every rate at 0 it is still {found:.6g}, and should be {wanted:.6g}."
-                yield Cause("carry-over", text)
+        of, problem = self.of, self.of.survey.problem
+        if self.miscounts_carry_over():
+            found, wanted = self.hand[-1, 0] + 0.0, self.true[-1, 0] + 0.0
+            text = f"With every rate at 0 it is {found:.6g}, and should be {wanted:.6g}."
+            yield Cause("carry-over", text)
         extra, lacking = self.differences()
         if self.lacks_total():
             yield Cause("N held constant", "It lacks the slope through N.")
@@ -122,6 +119,13 @@ class _Term:
             if sign := (target == name) - (source == name):
                 ends = f" from {source}" * bool(source) + f" to {target}" * bool(target)
                 yield f"The flow{ends}", sign * self.of.factor * survey.flow_slopes[:, index, row]
+
+    def miscounts_carry_over(self) -> bool:
+        """Whether a discrete equation keeps too much or too little of its own next costate."""
+        of, (term, row) = self.of, self.entry
+        own = of.part == "equations" and of.factor > 0 and term == row + 1
+        whole = any(np.allclose(np.abs(self.error[-1]), size, rtol=1e-3) for size in (of.factor, 1))
+        return own and whole and self.reads_parameters()
 
     def holds_total(self) -> bool:
         """Whether the error is a slope through N, which is the same in every equation."""

@@ -1,0 +1,117 @@
+"""`derive`: a problem's equations, Hamiltonian, adjoint, control law and R0, as formulas."""
+
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import numpy as np
+import sympy
+from sympy import Symbol
+
+from tbjax.checks.derivation.hamiltonian import Term, costate, law, negated, slope, terms_of
+from tbjax.checks.derivation.reading import numbers
+from tbjax.checks.derivation.symbolic import STEP, has_contacts, read, unused
+from tbjax.checks.derivation.system import OptimalitySystem, laplacian, travel, travel_transposed
+from tbjax.checks.derivation.threshold import NoFormula, net, reproduction_number
+from tbjax.dynamics.spaces import Grid
+from tbjax.errors import InputError, check_names
+from tbjax.problem.problem import Problem
+
+
+def derive(
+    problem: Problem, form: Literal["continuous", "discrete"] | None = None
+) -> OptimalitySystem:
+    """Write out the optimality system, for a minimum of H = running cost + p·f.
+
+    Args:
+        form: "continuous", or "discrete" for the adjoint of the Euler step. By default it is
+            continuous, unless the problem is a bare step.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"derive takes a Problem, as from `load`, not {type(problem).__name__}.")
+    stepped = problem.step is not None
+    form = form or ("discrete" if stepped else "continuous")
+    _check(problem, form)
+    formulas = read(problem)
+    names, total, terms = problem.compartments, formulas.total, terms_of(formulas)
+
+    hamiltonian = sympy.Add(*(worth * rate for worth, rate in terms))
+    definitions, through_total = {}, sympy.S.Zero
+    if hamiltonian.has(total) or formulas.terminal.has(total):
+        definitions[total.name] = sympy.Add(*map(Symbol, names))
+    if hamiltonian.has(total):
+        through_total = unused(f"H_{total}", problem)
+        definitions[through_total.name] = sympy.factor_terms(slope(terms, total))
+
+    def adjoint(name: str) -> Any:
+        moved = _travel(problem, name, costate(name), travel_transposed)
+        if form == "continuous":
+            return slope(negated(terms), Symbol(name)) - through_total - moved
+        pull = slope(terms, Symbol(name)) + through_total + moved
+        return pull if stepped else costate(name) + STEP * pull
+
+    def equation(name: str) -> Any:
+        if formulas.step is not None:
+            return formulas.step[name]
+        return net(formulas.flows, name) + _travel(problem, name, Symbol(name), travel)
+
+    end = [Term(sympy.S.One, formulas.terminal)]
+    gradient = {name: slope(terms, Symbol(name)) for name in problem.control_shapes}
+    laws = {name: level for name in gradient if (level := law(terms, Symbol(name))) is not None}
+    try:
+        r0, notes = reproduction_number(problem, formulas)
+    except NoFormula as reason:
+        r0, notes = None, [f"R0 has no formula here: {reason}."]
+    if r0 is not None and problem.space.shape:
+        notes.append("R0 leaves out contacts and travel between places. `tbjax r0` has them.")
+    return OptimalitySystem(
+        form=form,
+        stepped=stepped,
+        equations={name: equation(name) for name in names},
+        hamiltonian=hamiltonian,
+        adjoint={name: adjoint(name) for name in names},
+        final={name: slope(end, Symbol(name)) + slope(end, total) for name in names},
+        gradient=gradient,
+        law=laws,
+        r0=r0,
+        definitions=definitions,
+        notes=(*_notes(problem, {n: g for n, g in gradient.items() if n not in laws}), *notes),
+    )
+
+
+def _check(problem: Problem, form: str) -> None:
+    check_names([form], ["continuous", "discrete"], "form of adjoint")
+    if problem.step is not None and form == "continuous":
+        raise InputError("A bare step has no continuous adjoint. Ask for the form 'discrete'.")
+    for name in problem.compartments:
+        if unused(f"p_{name}", problem) != costate(name):
+            raise InputError(f"The costate of {name} is p_{name}. Rename what has that name now.")
+    if form == "discrete" and unused(STEP.name, problem) != STEP:
+        raise InputError("The discrete form calls the step's length dt. Rename what has that name.")
+
+
+def _travel(problem: Problem, name: str, field: Symbol, operator: Any) -> Any:
+    """What travel adds to a compartment's equation, or to its costate's."""
+    mobility = problem.space.mobility(name)
+    if mobility is None or problem.step is not None:
+        return sympy.S.Zero
+    operator = laplacian if isinstance(problem.space, Grid) else operator
+    return numbers(np.asarray(mobility)).item() * operator(field)
+
+
+def _notes(problem: Problem, unsolved: dict[str, Any]) -> Iterator[str]:
+    if has_contacts(problem.space):
+        yield "nearby is the space's contact sum, W in LaTeX, and nearby_transposed its transpose."
+    if problem.space.rates is not None and problem.step is None:
+        yield "H and the [adjoint] table leave out diffusion and travel, which the space supplies."
+    for name, gradient in unsolved.items():
+        if gradient.has(Symbol(name)):
+            yield f"H is not quadratic in {name}. Between its bounds, it solves dH/d{name} = 0."
+        else:
+            yield (
+                f"H is linear in {name}. It is at its lower bound where dH/d{name} > 0, at its "
+                "upper bound where that is below 0, and singular where that stays 0."
+            )
+    if problem.constraints:
+        yield "The constraints are left out. Each adds its multiplier times its quantity to H."
+    if problem.uncertain:
+        yield "This is the system of one sample, without noise."

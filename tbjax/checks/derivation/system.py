@@ -1,0 +1,150 @@
+"""What `derive` returns, and the three ways in which it is written out."""
+
+import dataclasses
+from typing import Any, Literal, NamedTuple
+
+import sympy
+import tomli_w
+from sympy import Expr, Symbol
+
+from tbjax.checks.derivation.hamiltonian import costate
+from tbjax.checks.derivation.printing import Writer, latex_name
+from tbjax.checks.derivation.symbolic import STEP
+
+travel: Any = sympy.Function("travel")
+travel_transposed: Any = sympy.Function("travel_transposed")
+laplacian: Any = sympy.Function("laplacian")
+
+
+class _Line(NamedTuple):
+    """A left side in text and in LaTeX, and the right side."""
+
+    text: str
+    latex: str
+    formula: Any
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class OptimalitySystem:
+    """Pontryagin's conditions for one problem, as SymPy expressions by name.
+
+    Attributes:
+        stepped: Whether the problem is a bare step. `equations` then gives the next state, and H
+            is that of one step.
+        equations: dX/dt.
+        adjoint: d(p_X)/dt, or if `form` is "discrete", p_X from the next step's costates.
+        final: p_X at the end.
+        gradient: ∂H/∂u of each free control.
+        law: The level at which that is 0, for each control in which H is quadratic.
+        r0: For one well-mixed place. It is None if it has no formula, and a note says why.
+        definitions: What the short names in these expressions stand for.
+    """
+
+    form: Literal["continuous", "discrete"]
+    stepped: bool
+    equations: dict[str, Expr]
+    hamiltonian: Expr
+    adjoint: dict[str, Expr]
+    final: dict[str, Expr]
+    gradient: dict[str, Expr]
+    law: dict[str, Expr]
+    r0: Expr | None
+    definitions: dict[str, Expr]
+    notes: tuple[str, ...]
+
+    def text(self) -> str:
+        """Everything, for a terminal."""
+        blocks = []
+        for title, lines in self._sections().items():
+            width, rows = max(len(line.text) for line in lines), [title]
+            for line in lines:
+                first, *rest = self._writer.wrapped(line.formula, self.written, 95 - width)
+                rows += [f"  {line.text:{width}} = {first}", *(" " * (width + 5) + r for r in rest)]
+            blocks.append("\n".join(rows))
+        return "\n\n".join([*blocks, "\n".join(self.notes)]).rstrip() + "\n"
+
+    def latex(self) -> str:
+        """Everything, as one `align*` of amsmath for each part."""
+        blocks = [
+            f"% {title}\n\\begin{{align*}}\n{self._aligned(lines)}\n\\end{{align*}}"
+            for title, lines in self._sections().items()
+        ]
+        notes = [f"% {' '.join(note.split())}" for note in self.notes]
+        return "\n\n".join([*blocks, "\n".join(notes)]).rstrip() + "\n"
+
+    def table(self) -> dict[str, Any]:
+        """The `[adjoint]` table of a scenario. It has no short names, and no travel."""
+
+        def in_full(formulas: dict[str, Expr]) -> dict[str, str]:
+            texts = {}
+            for name, formula in formulas.items():
+                for short, meaning in reversed(self.definitions.items()):
+                    formula = formula.xreplace({Symbol(short): meaning})
+                moves = formula.atoms(laplacian, travel_transposed)
+                texts[name] = self.written(formula.xreplace(dict.fromkeys(moves, sympy.S.Zero)))
+            return texts
+
+        final = {name: value for name, value in self.final.items() if value != 0}
+        parts = {"equations": self.adjoint, "final": final, "controls": self.law}
+        return {"form": self.form} | {key: in_full(part) for key, part in parts.items() if part}
+
+    def toml(self) -> str:
+        """The same table as text, to add to the scenario's file."""
+        return tomli_w.dumps({"adjoint": self.table()})
+
+    def written(self, formula: Expr) -> str:
+        """One expression in the language of scenario files."""
+        return self._writer.text(formula)
+
+    def __str__(self) -> str:
+        return self.text().rstrip()
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_latex_(self) -> str:
+        blocks = (
+            f"& \\textbf{{{title}}} \\\\\n{self._aligned(lines)}"
+            for title, lines in self._sections().items()
+        )
+        return "$$\\begin{aligned}\n" + " \\\\[1em]\n".join(blocks) + "\n\\end{aligned}$$"
+
+    def _sections(self) -> dict[str, list[_Line]]:
+        def lines(text: str, latex: str, formulas: dict[str, Any], prefix: str = "") -> list[_Line]:
+            return [
+                _Line(text.replace("#", prefix + n), latex.replace("#", latex_name(prefix + n)), f)
+                for n, f in formulas.items()
+            ]
+
+        rate, title, adjoint = ("d#/dt", r"\frac{d #}{dt}"), "Adjoint", self.adjoint
+        left = rate
+        if self.form == "discrete":
+            title, left = "Adjoint, with the costates of step k + 1 on the right", ("#[k]", "#[k]")
+        if self.form == "discrete" and not self.stepped:
+            left = ("(#[k] - #[k+1])/dt", r"\frac{#[k] - #[k+1]}{\Delta t}")
+            adjoint = {name: (value - costate(name)) / STEP for name, value in adjoint.items()}
+        unsolved = {name: slope for name, slope in self.gradient.items() if name not in self.law}
+        r0 = [] if self.r0 is None else [_Line("R0", r"\mathcal{R}_0", self.r0)]
+        sections = {
+            "Equations": lines(*(("#[k+1]",) * 2 if self.stepped else rate), self.equations),
+            "Hamiltonian": [_Line("H", "H", self.hamiltonian)],
+            title: lines(*left, adjoint, "p_"),
+            "Short names": lines("#", "#", self.definitions),
+            "End condition": lines("#(T)", "#(T)", self.final, "p_"),
+            "Control law, before clipping to the bounds": lines("#", "#", self.law),
+            "Slope in the controls": lines("dH/d#", r"\frac{\partial H}{\partial #}", unsolved),
+            "Reproduction number of one well-mixed place": r0,
+        }
+        return {title: lines for title, lines in sections.items() if lines}
+
+    @property
+    def _writer(self) -> Writer:
+        costates = (costate(name).name for name in self.equations)
+        return Writer([*self.gradient, *self.equations, *costates, *self.definitions])
+
+    def _aligned(self, lines: list[_Line]) -> str:
+        writer, rows = self._writer, []
+        for line in lines:
+            first, *rest = writer.wrapped(line.formula, writer.latex, 110)
+            rows += [f"{line.latex} &= {first}", *(f"  &\\quad {part}" for part in rest)]
+        return " \\\\\n".join(rows)
