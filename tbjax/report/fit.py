@@ -33,8 +33,8 @@ def fit(result: Fit) -> Figure:
 def _draw(axis: Any, series: FittedSeries, held_out: tuple[int, ...]) -> None:
     years, blue, orange = series.years, *COLOURS[:2]
     band = (series.model_low, series.model_high)
-    axis.fill_between(years, *band, color=blue, alpha=0.2, linewidth=0, label="its 95 % interval")
     axis.plot(years, series.model, color=blue, label="best fit")
+    axis.fill_between(years, *band, color=blue, alpha=0.2, linewidth=0, label="its 95 % interval")
     if series.held_out:
         axis.axvspan(
             held_out[0] - 0.5, held_out[-1] + 0.5, color="0.93", zorder=0, label="held out"

@@ -13,7 +13,7 @@ from tbjax.analysis.calibration.evidence import Errors, Evidence, likeliest
 from tbjax.analysis.calibration.history import History, Past, Point
 from tbjax.errors import RunError
 
-DRAWS, STARTS, ROUNDS, MAX_STEPS = 64, 4, 12, 400
+DRAWS, STARTS, ROUNDS, MAX_STEPS = 32, 6, 10, 100
 TOLERANCE = 0.05
 """How many posterior standard deviations a Gauss–Newton step may still span."""
 
@@ -53,9 +53,14 @@ class Mode(NamedTuple):
         """The length of the next Gauss–Newton step, in posterior standard deviations."""
         return float(np.linalg.norm(np.linalg.qr(self.jacobian)[0].T @ self.misfit))
 
+    @property
+    def converged(self) -> bool:
+        """Whether this is a mode."""
+        return bool(self.past.valid) and self.distance <= TOLERANCE
+
 
 def best_fit(history: History, evidence: Evidence, seed: int) -> Mode:
-    """The mode, or a `RunError` that says why there is none."""
+    """The mode, or a `RunError` that says why there is none. It stops once two starts agree."""
     count = len(evidence.present)
     stated = Errors(jnp.asarray(np.zeros(count)), jnp.asarray(np.ones(count)))
     points = np.random.default_rng(seed).standard_normal((DRAWS, len(history.names)))
@@ -65,9 +70,14 @@ def best_fit(history: History, evidence: Evidence, seed: int) -> Mode:
     if not starts:
         raise RunError(_why_no_start(history, [one.past for one in tried]))
     starts.sort(key=lambda one: one.misfit @ one.misfit)
-    modes = [_climb(history, evidence, start) for start in starts[:STARTS]]
-    best = max(modes, key=lambda mode: (mode.distance <= TOLERANCE, mode.log_density))
-    if not best.distance <= TOLERANCE:
+    modes: list[Mode] = []
+    for start in starts[:STARTS]:
+        modes.append(_climb(history, evidence, start))
+        modes.sort(key=lambda mode: (mode.converged, mode.log_density), reverse=True)
+        if modes[1:] and modes[1].converged and modes[0].log_density - modes[1].log_density < 0.01:
+            break
+    best = modes[0]
+    if not best.converged:
         furthest = history.names[np.abs(best.z).argmax()]
         raise RunError(
             f"The fit did not converge from any of {len(modes)} starts. The data may ask for what "
@@ -90,7 +100,7 @@ def _climb(history: History, evidence: Evidence, mode: Mode) -> Mode:
         z = _descend(history, evidence, jnp.asarray(mode.z), errors)
         mode = examine(history, evidence, z, errors)
         errors = likeliest(mode.log_weights)
-        if np.array_equal(errors, mode.errors) and mode.distance <= TOLERANCE:
+        if np.array_equal(errors, mode.errors) and mode.converged:
             break
     return mode
 
@@ -120,7 +130,7 @@ def _descend(history: History, evidence: Evidence, start: Point, errors: Errors)
         here = _examine(history, evidence, jax.lax.stop_gradient(z), errors)
         return here.misfit + here.jacobian @ (z - here.z)  # pyright: ignore[reportReturnType]
 
-    solver = optx.LevenbergMarquardt(rtol=1e-6, atol=1e-6)
+    solver = optx.LevenbergMarquardt(rtol=1e-3, atol=1e-3)
     return optx.least_squares(linearised, solver, start, max_steps=MAX_STEPS, throw=False).value
 
 

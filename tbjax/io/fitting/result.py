@@ -117,6 +117,8 @@ def cautions(fit: Fit) -> Iterator[str]:
         yield f"Far outside the prior: {', '.join(names)}. The model may lack what drives the data."
     if names := [n for n, one in fit.series.items() if one.scale >= WIDENED]:
         yield f"The model misses {', '.join(names)} by twice the stated errors or more."
+    if names := [n for n, one in fit.series.items() if _ends_astray(one)]:
+        yield f"The model ends outside the bounds of {', '.join(names)}, and a plan starts there."
     if names := [n for n, one in fit.series.items() if one.autocorrelation > CORRELATED]:
         yield (
             f"The residuals of {', '.join(names)} run on from year to year: the model misses part "
@@ -125,6 +127,10 @@ def cautions(fit: Fit) -> Iterator[str]:
     forecasts = {n: one.held_out for n, one in fit.series.items() if one.held_out}
     if names := [n for n, score in forecasts.items() if score.trend_error < score.error]:
         yield f"A trend line forecasts the held-out {', '.join(names)} better than the model does."
+
+
+def _ends_astray(series: FittedSeries) -> bool:
+    return series.model[-1] < series.low[-1] or series.model[-1] > series.high[-1]
 
 
 def _about_sampling(sampling: Sampling) -> Iterator[str]:
