@@ -185,11 +185,9 @@ def _add_solution(result: xr.Dataset, solution: Solution) -> None:
     }
     used = min(int(solution.iterations), len(solution.history.cost))
     result.coords["iteration"] = np.arange(1, used + 1)
-    for name in ("cost", "residual", "evaluations"):
-        result[f"history_{name}"] = (
-            "iteration",
-            np.asarray(getattr(solution.history, name))[:used],
-        )
+    for name, kind in (("cost", float), ("residual", float), ("evaluations", int)):
+        values = np.asarray(getattr(solution.history, name))[:used]
+        result[f"history_{name}"] = ("iteration", values.astype(kind))
     if solution.constraints:
         found = {limit.name: limit for limit in solution.constraints}
         for key, kind in (("value", float), ("multiplier", float), ("holds", bool)):

@@ -16,8 +16,9 @@ FILE_NAME = "result.nc"
 """What a result is called in a command's output folder."""
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_DIMENSIONS = ("run", "compartment", "control", "time", "frame")
 _ESSENTIAL = (
-    *("run", "compartment", "control", "time", "frame"),
+    *_DIMENSIONS,
     *("state", "applied", "total", "applied_mean", "applied_min", "applied_max", "cost", "fault"),
 )
 _PACKED = {"zlib": True, "complevel": 1, "shuffle": True, "fletcher32": True}
@@ -76,6 +77,11 @@ def check_result(dataset: xr.Dataset, name: str) -> None:
         )
     if missing := [key for key in _ESSENTIAL if key not in dataset.variables]:
         raise InputError(f"{name} is not a whole result: it lacks {missing[0]!r}.")
+    if missing := [key for key in _DIMENSIONS if key not in dataset.dims]:
+        raise InputError(
+            f"{name} lacks the dimension {missing[0]!r}. Select with a list, which keeps it: "
+            f"sel({missing[0]}=[…])."
+        )
 
 
 def _storable(value: Any) -> Any:
