@@ -179,7 +179,7 @@ def _paths(
 
     seeds = [branches.leaving(free(v), (v - low) / (high - low)) for v in thresholds]
     for theta, end in enumerate((low, high)):
-        states = endemic_states(steady, free(end), family.excess(end) + 1, end)
+        states, _ = endemic_states(steady, free(end), family.excess(end) + 1, end)
         seeds += [branches.through(x, theta, 1 - 2 * theta) for x in states]
     followed: list[tuple[list[Node], bool]] = []
     for seed in filter(None, seeds):

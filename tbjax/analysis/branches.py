@@ -17,9 +17,6 @@ from tbjax.analysis.steady import Knobs, Steady
 SEED = 1e-6
 """The infected share of the population at which a branch begins."""
 
-MOST_FOLLOWED = 120
-"""With more unknowns than this, a search for equilibria follows no branch."""
-
 
 @dataclasses.dataclass(frozen=True)
 class Branches:
@@ -54,7 +51,9 @@ class Branches:
         rates, modes = np.linalg.eig(np.nan_to_num(slopes[np.ix_(sick, sick)]))
         v, mix = free / self.steady.people, np.abs(modes[:, rates.real.argmax()])
         v[sick] = mix / mix.sum()
-        return node_near(self, np.append(v, [share, theta]), np.eye(len(v) + 2)[-2])
+        node = node_near(self, np.append(v, [share, theta]), np.eye(len(v) + 2)[-2])
+        # Where no branch begins, as without births, Newton's method may land on some other.
+        return node if node and abs(node.point[-1] - theta) < 0.05 else None
 
     def through(self, x: Vector, theta: float, heading: int = 1) -> Node | None:
         """The node near an endemic state, with a tangent along which θ rises or falls."""
@@ -93,8 +92,10 @@ def onset_slope(steady: Steady, free: Vector, value: float) -> float:
     return float(2 * near.tangent[-1] / near.tangent[-2] - far.tangent[-1] / far.tangent[-2])
 
 
-def endemic_states(steady: Steady, free: Vector, r0: float, value: float = 0.0) -> list[Vector]:
-    """The endemic equilibria that two searches find, from the fewest infected to the most.
+def endemic_states(
+    steady: Steady, free: Vector, r0: float, value: float = 0.0
+) -> tuple[list[Vector], bool]:
+    """The endemic equilibria that two searches find, by prevalence, and whether they finished.
 
     The first scales all new infections until R0 is 1, and follows that branch through its folds:
     each time that the factor is 1 again, there is an equilibrium, stable or not. The second lets
@@ -105,17 +106,17 @@ def endemic_states(steady: Steady, free: Vector, r0: float, value: float = 0.0) 
     low, high = min(onset, 0) - 12, max(onset, 0) + 4
     branches, actual = by_infection(steady, value, low, high), -low / (high - low)
     guesses = [steady.settled(x, np.array([1.0, value])) for x in _starts(steady, free)]
-    if r0 > 0 and len(free) <= MOST_FOLLOWED:
-        start = branches.leaving(free, (onset - low) / (high - low))
-        for a, b in itertools.pairwise(branches.onward(start)[0] if start else []):
-            if crossing := between(branches, a, b, lambda node: node.point[-1] - actual):
-                guesses.append(branches.state(crossing.point))
+    start = branches.leaving(free, (onset - low) / (high - low)) if r0 > 0 else None
+    nodes, complete = branches.onward(start) if start else ([], True)
+    for a, b in itertools.pairwise(nodes):
+        if crossing := between(branches, a, b, lambda node: node.point[-1] - actual):
+            guesses.append(branches.state(crossing.point))
     found: list[Vector] = []
     for node in filter(None, (branches.through(x, actual) for x in guesses)):
-        x = np.maximum(branches.state(node.point), 0)
+        x = branches.state(node.point) * (node.point[:-2] > 1e-20)
         if not any(is_same(steady, x, other) for other in found):
             found.append(x)
-    return sorted(found, key=lambda x: x @ steady.infected)
+    return sorted(found, key=lambda x: x @ steady.infected / x.sum()), complete
 
 
 def is_same(steady: Steady, x: Vector, other: Vector) -> bool:

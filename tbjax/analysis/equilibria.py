@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from tbjax.analysis.branches import MOST_FOLLOWED, endemic_states
+from tbjax.analysis.branches import endemic_states
 from tbjax.analysis.continuation import Vector
-from tbjax.analysis.frozen import Plan
+from tbjax.analysis.frozen import Frozen, Plan
+from tbjax.analysis.matrix_free import MatrixFree
 from tbjax.analysis.notes import sentences
 from tbjax.analysis.reproduction import Reproduction, as_arrays, raise_fault, reproduction
 from tbjax.analysis.steady import MOST_UNKNOWNS, Steady, unknowns
@@ -28,7 +29,7 @@ class Equilibrium:
     Attributes:
         state: Each compartment in each place. `problem.replace(initial=state)` starts there.
         totals: Each compartment's total over space.
-        stability: "stable", "unstable" or "neutral". None if the state is not at rest.
+        stability: "stable", "unstable" or "neutral". None if it is not at rest, or not known.
         growth_rate: The largest real part of an eigenvalue of the Jacobian, if it is known.
     """
 
@@ -43,18 +44,18 @@ class Equilibria(Tabulated):
     """R0 and the equilibria.
 
     Attributes:
-        endemic: From the fewest infected to the most. None if the space is too large to search.
+        endemic: From the lowest share of infected people to the highest.
         notes: What a reader should know about these results, in sentences.
     """
 
     r0: float
     disease_free: Equilibrium
-    endemic: tuple[Equilibrium, ...] | None
+    endemic: tuple[Equilibrium, ...]
     notes: tuple[str, ...]
 
     def table(self) -> Table:
         """A row for each equilibrium."""
-        named = [("disease-free", self.disease_free), *(("endemic", e) for e in self.endemic or ())]
+        named = [("disease-free", self.disease_free), *(("endemic", e) for e in self.endemic)]
         rows = [[name, *e.totals.values(), e.stability, e.growth_rate] for name, e in named]
         return Table(["equilibrium", *self.disease_free.totals, "stability", "growth rate"], rows)
 
@@ -76,41 +77,59 @@ def equilibria(problem: Problem, controls: Plan = None) -> Equilibria:
 def around(whole: Problem, problem: Problem, plan: Plan, found: Reproduction) -> Equilibria:
     """The equilibria of `whole`, from its `simplest` form and the R0 of that."""
     raise_fault(problem, found)
-    r0, size, uniform = float(found.value), unknowns(problem), problem is not whole
-    notes = [UNIFORM] if uniform else []
-    if not found.free.unique and problem.disease_free is None:
-        notes.append(
-            "The model does not fix the size of its disease-free population, so R0 is taken at "
-            "the initial one, all susceptible. A [disease_free] table gives another."
-        )
-    if size > MOST_UNKNOWNS:
-        stack = np.asarray(found.free.state)[:, inhabited(problem).ravel()]
-        stability = _stability(r0 - 1) if found.free.unique else None
-        notes.append(
-            f"Endemic equilibria were not sought: this space has {size:,} unknowns, and the "
-            f"limit is {MOST_UNKNOWNS}. The stability is that which R0 implies."
-        )
-        return Equilibria(r0, Equilibrium(*_spread(whole, stack), stability, None), None, (*notes,))
+    r0, large = float(found.value), unknowns(problem) > MOST_UNKNOWNS
+    if large:
+        points, complete = _search_large(Frozen.at(problem, plan), found)
+    else:
+        points, complete = _search(problem, plan, found, () if problem is whole else ripples(whole))
+    free, *endemic = (
+        Equilibrium(*_spread(whole, x), _stability(rate), None if math.isnan(rate) else rate)
+        for x, rate in points
+    )
+    chosen = not found.free.unique and problem.disease_free is None
+    persists = any(state.stability == "stable" for state in endemic)
+    notes = {
+        UNIFORM: problem is not whole,
+        "The model does not fix the size of its disease-free population, so R0 is taken at the "
+        "initial one, all susceptible. A [disease_free] table gives another.": chosen,
+        "The disease-free state has no stability, as births, deaths or travel change it.": (
+            free.stability is None and not large
+        ),
+        "On so large a space, only the equilibrium that follows a wide outbreak was sought.": large,
+        "The search for endemic equilibria did not reach its end, and may lack some.": not complete,
+        "R0 is below 1, yet the disease can persist: an endemic state is stable.": (
+            r0 < 1 and persists
+        ),
+        "R0 is above 1, and no endemic state was found: an outbreak may burn out.": (
+            r0 > 1 and not endemic and complete
+        ),
+    }
+    return Equilibria(r0, free, tuple(endemic), tuple(n for n, holds in notes.items() if holds))
 
+
+_Points = list[tuple[Vector, float]]
+"""The disease-free state and then the endemic ones, each with its growth rate or NaN."""
+
+
+def _search(problem: Problem, plan: Plan, found: Reproduction, modes: Any) -> tuple[_Points, bool]:
     steady = Steady(problem, plan, found.free.state)
     free, knobs = steady.vector(found.free.state), np.array([1.0, 0.0])
+    endemic, complete = endemic_states(steady, free, float(found.value))
+    return [
+        (x, steady.growth_rate(x, knobs, modes) if steady.is_at_rest(x, knobs) else math.nan)
+        for x in (free, *endemic)
+    ], complete
 
-    def described(x: Vector) -> Equilibrium:
-        rate = math.nan
-        if steady.is_at_rest(x, knobs):
-            rate = steady.growth_rate(x, knobs, ripples(whole) if uniform else ())
-        return Equilibrium(*_spread(whole, x), _stability(rate), None if np.isnan(rate) else rate)
 
-    endemic = tuple(map(described, endemic_states(steady, free, r0)))
-    if not steady.is_at_rest(free, knobs):
-        notes.append("The disease-free state is not at rest: births, deaths or travel change it.")
-    if size > MOST_FOLLOWED:
-        notes.append("On so many places, only equilibria that a run settles into were sought.")
-    if r0 < 1 and any(e.stability == "stable" for e in endemic):
-        notes.append("R0 is below 1, yet the disease can persist: an endemic state is stable.")
-    if r0 > 1 and not endemic:
-        notes.append("R0 is above 1, and no endemic state was found: an outbreak may burn out.")
-    return Equilibria(r0, described(free), endemic, tuple(notes))
+def _search_large(frozen: Frozen, found: Reproduction) -> tuple[_Points, bool]:
+    model = MatrixFree(frozen, found.free.state)
+    states, end = [model.free], model.settled()
+    if end is not None and end[frozen.infected].sum() > 1e-8 * model.free.sum():
+        states.append(end)
+    points = [
+        (x[model.exists], model.growth_rate(x) if model.is_at_rest(x) else math.nan) for x in states
+    ]
+    return points, end is not None
 
 
 def _stability(rate: float) -> str | None:

@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> Outcome:
         "r0": states.r0,
         "sensitivity": indices,
         "disease_free": _entry(states.disease_free),
-        "endemic": None if states.endemic is None else [_entry(e) for e in states.endemic],
+        "endemic": [_entry(e) for e in states.endemic],
         "along": along,
         "notes": notes,
     }
