@@ -54,14 +54,7 @@ def solve(
         callback: Is called now and then with an object that has `iterations`, `evaluations`,
             `cost` and `residual`. It is not called under a JAX transformation.
     """
-    if not problem.control_shapes:
-        raise InputError(
-            "There is nothing to choose: the problem has no control that is not fixed."
-        )
-    if tol is not None and not is_traced(tol) and not 0 < tol < math.inf:
-        raise InputError(f"The tolerance must be a number above 0, not {tol}.")
-    if max_iterations is not None and not 1 <= max_iterations < 2**31:
-        raise InputError(f"The cap on iterations must be at least 1, not {max_iterations}.")
+    check_request(problem, tol, max_iterations)
     if policy is not None:
         if start is not None:
             raise InputError("Training starts from the policy's own weights. Leave out `start`.")
@@ -78,6 +71,18 @@ def solve(
     traced_tol = None if tol is None else jnp.asarray(tol, problem.dtype)
     objective, solution = undifferentiated(_in_one_loop, method, problem, first, traced_tol, cap)
     return differentiable(formulas, objective, solution)
+
+
+def check_request(problem: Problem, tol: float | None, max_iterations: int | None) -> None:
+    """Refuse what no method could do."""
+    if not problem.control_shapes:
+        raise InputError(
+            "There is nothing to choose: the problem has no control that is not fixed."
+        )
+    if tol is not None and not is_traced(tol) and not 0 < tol < math.inf:
+        raise InputError(f"The tolerance must be a number above 0, not {tol}.")
+    if max_iterations is not None and not 1 <= max_iterations < 2**31:
+        raise InputError(f"The cap on iterations must be at least 1, not {max_iterations}.")
 
 
 @eqx.filter_jit

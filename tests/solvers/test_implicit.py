@@ -75,6 +75,7 @@ def test_derivatives_in_parameters_start_bounds_horizon_and_budget():
     assert solution.constraints[0].multiplier > 0
 
 
+@pytest.mark.slow
 def test_derivatives_with_a_path_limit_and_a_linear_cost():
     def build(theta):
         limit = tbjax.Constraint("beds", path=infectious, max=theta[1])
