@@ -1,0 +1,149 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import tbjax
+from tbjax import Flow, InputError
+from tests.toys import sir, sir_file
+
+
+@pytest.fixture(scope="module")
+def care():
+    return tbjax.load("lost-to-follow-up")
+
+
+@pytest.mark.parametrize(
+    ("beta", "phi", "k2", "idle", "full"),
+    [
+        (0.002, 0.0022, 0.0006, 0.4015889910, 0.3602897626),
+        (0.003, 0.1, 0.0006, 0.6181762940, 0.5404346439),
+        (0.02, 0.5, 0.0006, 4.5147668388, 3.6028976258),
+        (0.02, 0.5, 0.006, 7.6815876496, 3.6028976258),
+    ],
+)
+def test_lost_to_follow_up_as_its_controls_are_switched_on(care, beta, phi, k2, idle, full):
+    problem = care.replace(parameters={"beta": beta, "phi": phi, "k2": k2})
+    levels = {name: u.at[50:].set(1) for name, u in problem.uncontrolled().items()}
+    found = tbjax.r0_along(problem, levels, times=[0, 2.49, 2.5, 5])
+    np.testing.assert_allclose(found, [idle, idle, full, full], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "expected"),
+    [
+        ("reinfection", {}, 2.202066921),
+        ("reinfection", {"d": 0.2}, 2.002919080),
+        ("reinfection", {"tau1": 0, "tau2": 0}, 3.134061479),
+        ("stochastic", {}, 3.161307346),
+        ("stochastic", {"beta": 0.6}, 2.370980510),
+        ("stochastic", {"Lambda": 8, "beta": 0.9}, 3.556470765),
+        ("stochastic", {"Lambda": 5, "beta": 0.08}, 0.3161307346),
+        ("lattice", {}, 0.96218949),
+        ("diffusion", {}, 0.37642230),
+    ],
+)
+def test_published_systems(name, parameters, expected):
+    problem = tbjax.load(name).replace(parameters=parameters)
+    assert float(tbjax.r0(problem)) == pytest.approx(expected, rel=1e-8)
+
+
+FAULTY = {
+    "parameters": {"beta": 0.5, "gamma": 0.25, "arrivals": 0.0, "scale": 1.0},
+    "flows": [
+        {"from": "S", "to": "I", "rate": "beta * (1 - u) * S * I / scale", "infection": True},
+        {"from": "I", "to": "R", "rate": "gamma * I"},
+        {"to": "I", "rate": "arrivals"},
+    ],
+    "derived": {},
+    "cost.running": "I",
+}
+
+
+@pytest.mark.parametrize(
+    ("parameters", "message"),
+    [
+        ({"gamma": 0}, "R0 is infinite.* I still never empties"),
+        ({"arrivals": 0.1}, "people enter the infected compartment I"),
+        ({"beta": -1}, "new infections is negative"),
+        ({"scale": 0}, "not finite"),
+    ],
+)
+def test_a_model_without_r0_is_told_why(parameters, message):
+    with pytest.raises(InputError, match=message):
+        tbjax.r0(sir_file(FAULTY).replace(parameters=parameters))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: tbjax.r0(sir_file({"model.infected": None})), "which compartments are infected"),
+        (lambda: tbjax.r0(sir_file({"flows.0.infection": False})), "infection = true"),
+        (lambda: tbjax.r0(sir_file({"model.infected": ["R"]})), "leads to I"),
+        (lambda: tbjax.r0(sir(), {"v": 0.1}), "Unknown free control 'v'"),
+        (lambda: tbjax.r0(sir(), {"u": [0.1, 0.2]}), "must be one number"),
+        (lambda: tbjax.r0_along(sir(), {"u": 0.1}, [11]), "from 0 to the horizon"),
+        (lambda: tbjax.r0_along(sir(), sir().idle), "needs the controls' levels"),
+    ],
+)
+def test_bad_requests(call, message):
+    with pytest.raises(InputError, match=message):
+        call()
+
+
+@pytest.mark.slow
+def test_it_can_be_transformed():
+    def r0(gamma):
+        return tbjax.r0(sir().replace(parameters={"gamma": gamma}), {"u": 0.2})
+
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(r0)))(jnp.array([0.1, 0.4, 0.0]))
+    np.testing.assert_allclose(values, [4, 1, np.nan])
+    np.testing.assert_allclose(slopes[:2], [-40, -2.5])
+
+
+@pytest.mark.slow
+def test_the_disease_free_state_is_the_initial_population_or_as_given():
+    assert float(tbjax.r0(sir_file(FAULTY | {"initial.R": 1.0}))) == pytest.approx(4)
+    assert float(tbjax.r0(sir_file(FAULTY | {"disease_free.S": 0.25}))) == pytest.approx(0.5)
+
+
+class Patchy(tbjax.Model):
+    beta: jax.Array
+    gamma: jax.Array
+    compartments = ("S", "I")
+    infected = ("I",)
+
+    def flows(self, t, x, u, nearby):
+        new = self.beta * nearby(x["I"]) * x["S"] / tbjax.total(x)
+        return [Flow("S", "I", new, infection=True), Flow("I", "S", self.gamma * x["I"])]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("side", [5, 22], ids=["stored", "matrix-free"])
+def test_travel_on_a_masked_grid_against_matrices_made_by_hand(side):
+    random = np.random.default_rng(1)
+    beta, mask = random.uniform(0.1, 1, (side, side)), random.random((side, side)) > 0.15
+    grid = tbjax.Grid(mask.shape, diffusion=0.3, mask=mask)
+    problem = tbjax.Problem(Patchy(beta, 0.4), initial={"S": 1}, horizon=1, steps=9, space=grid)
+    cells = np.argwhere(mask)
+    adjacent = np.abs(cells[:, None] - cells[None]).sum(axis=2) == 1
+
+    def by_hand(gamma):
+        V = np.diag(gamma + 0.3 * adjacent.sum(axis=1)) - 0.3 * adjacent
+        return np.abs(np.linalg.eigvals(np.diag(beta[mask]) @ np.linalg.inv(V))).max()
+
+    assert float(tbjax.r0(problem)) == pytest.approx(by_hand(0.4), rel=1e-9)
+    indices = tbjax.r0_sensitivity(problem)
+    by_gamma = np.log(by_hand(0.4 * np.exp(1e-4)) / by_hand(0.4 * np.exp(-1e-4))) / 2e-4
+    np.testing.assert_allclose([indices["beta"], indices["gamma"]], [1, by_gamma], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_an_index_includes_the_parameters_that_follow_from_it():
+    """Lambda is mu·N, so the disease-free S is N, whatever mu is."""
+    problem = tbjax.load("reinfection")
+    indices = tbjax.r0_sensitivity(problem)
+    up, down = (problem.replace(parameters={"mu": np.exp(h) / 70}) for h in (1e-4, -1e-4))
+    by_mu = np.log(tbjax.r0(up) / tbjax.r0(down)) / 2e-4
+    found = [indices[name] for name in ("mu", "Lambda", "N", "A1")]
+    np.testing.assert_allclose(found, [by_mu, 1, 0, 0], atol=1e-6)
