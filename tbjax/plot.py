@@ -6,16 +6,25 @@
 from tbjax.report.animation import animate
 from tbjax.report.curves import constraints, controls, convergence, totals
 from tbjax.report.differences import differences
+from tbjax.report.fit import fit
 from tbjax.report.maps import maps
 from tbjax.report.page import report
+from tbjax.report.strategies import cost_effectiveness
+from tbjax.report.thresholds import bifurcation, prcc
+from tbjax.report.tradeoff import trade_off
 
 __all__ = [
     "animate",
+    "bifurcation",
     "constraints",
     "controls",
     "convergence",
+    "cost_effectiveness",
     "differences",
+    "fit",
     "maps",
+    "prcc",
     "report",
     "totals",
+    "trade_off",
 ]

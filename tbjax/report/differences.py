@@ -33,19 +33,12 @@ def differences(source: Scenario | Problem, comparison: Comparison) -> Figure:
     """
     if not isinstance(source, Scenario | Problem) or not isinstance(comparison, Comparison):
         raise InputError("Give a Scenario or a Problem, and then what tbjax.compare made of it.")
-    reference, *others = comparison.methods
-    methods = {method.name: method.solution.controls for method in others}
-    return difference_figure(source, reference.solution.controls, methods)
-
-
-def difference_figure(
-    source: Scenario | Problem, reference: Controls, methods: Mapping[str, Controls]
-) -> Figure:
-    """The same for any levels, by name."""
+    reference = comparison.methods[0].solution.controls
+    methods = {method.name: method.solution.controls for method in comparison.methods[1:]}
     scenario = source if isinstance(source, Scenario) else None
     problem = source.problem if isinstance(source, Scenario) else source
-    if not methods or not problem.control_shapes:
-        raise InputError("Give the free controls of at least one method to compare.")
+    if not methods:
+        raise InputError("This comparison has only one method, so there is no difference to draw.")
     for levels in (reference, *methods.values()):
         check_controls(problem, levels)
     unit = scenario.table.time.unit if scenario else ""
@@ -97,7 +90,7 @@ def _curves(
             return drawable(fields).reshape(len(steps), -1).mean(axis=1)
 
         faint = {"color": "0.8", "linewidth": 4, "drawstyle": "steps-post"}
-        upper.plot(time, curve(reference), label="reference", **faint)
+        upper.plot(time, curve(reference), label="autodiff", **faint)
         lower.axhline(0, color="0.8", linewidth=4)
         for (method, levels), colour, dash in zip(methods.items(), cycle(COLOURS), cycle(DASHES)):
             look = {"color": colour, "linestyle": dash, "drawstyle": "steps-post"}

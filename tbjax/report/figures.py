@@ -4,11 +4,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from tbjax.report.curves import constraints, controls, convergence, totals
-from tbjax.report.differences import difference_figure
 from tbjax.report.maps import has_maps, maps
 from tbjax.report.runs import active_controls, path_constraints
-
-__all__ = ["FIGURES", "difference_figure", "figure_stems", "result_figures"]
 
 _DRAW = {
     "totals": totals,

@@ -1,5 +1,6 @@
 import io
 import re
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import matplotlib
@@ -10,9 +11,8 @@ from matplotlib.colors import LogNorm
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tbjax import plot
-from tbjax.analysis.comparison import Comparison, Method
+from tbjax.analysis.comparison import Comparison
 from tbjax.errors import InputError
-from tbjax.report.differences import difference_figure
 from tbjax.report.figures import figure_stems
 from tbjax.report.style import plain
 from tests import results
@@ -27,6 +27,11 @@ def words(figure):
         figure.savefig(buffer, format="svg")
     texts = ElementTree.fromstring(buffer.getvalue()).iter("{http://www.w3.org/2000/svg}text")
     return {(text.text or "").strip() for text in texts}
+
+
+def comparison(**levels):
+    solutions = {name: SimpleNamespace(controls={"u": u}) for name, u in levels.items()}
+    return Comparison(tuple(SimpleNamespace(name=n, solution=s) for n, s in solutions.items()), ())
 
 
 def images(figure):
@@ -149,12 +154,8 @@ def test_convergence_is_against_evaluations():
 
 def test_differences_share_a_scale_about_zero():
     scenario, solution, _ = results.grid()
-    moved = [
-        type(solution)(**vars(solution) | {"controls": {"u": solution.controls["u"] + shift}})
-        for shift in (0, 0.1, -0.02)
-    ]
-    methods = [Method(name, s, False, 0, 0, None) for name, s in zip("abc", moved, strict=True)]
-    figure = plot.differences(scenario, Comparison(tuple(methods), ()))
+    best = solution.controls["u"]
+    figure = plot.differences(scenario, comparison(a=best, b=best + 0.1, c=best - 0.02))
     drawn = images(figure)
     assert_allclose([image.get_clim() for image in drawn], [(-0.1, 0.1)] * 12)
     assert_allclose([drawn[0].get_array()[0, 0], drawn[-1].get_array()[0, 0]], [0.1, -0.02])
@@ -163,16 +164,16 @@ def test_differences_share_a_scale_about_zero():
 
 def test_differences_expand_intervals_and_zones():
     scenario, levels, _ = results.regions()
-    figure = difference_figure(scenario, {"u": np.zeros((2, 2))}, {"other": levels})
+    figure = plot.differences(scenario, comparison(zero=np.zeros((2, 2)), other=levels["u"]))
     drawn = figure.axes[0].collections[0].get_array()
     assert drawn[:, 9:11].tolist() == [[0.4, 0.2], [0.4, 0.2], [0.3, 0.1], [0.3, 0.1]]
 
 
 def test_differences_at_one_place_are_curves():
-    levels = {"u": np.linspace(0, 0.5, 20)}
-    upper, lower = difference_figure(results.sir({}), levels, {"half": {"u": levels["u"] / 2}}).axes
-    assert_allclose(upper.lines[0].get_ydata()[:20], levels["u"])
-    assert_allclose(lower.lines[-1].get_ydata()[:20], -levels["u"] / 2)
+    levels = np.linspace(0, 0.5, 20)
+    upper, lower = plot.differences(results.sir({}), comparison(all=levels, half=levels / 2)).axes
+    assert_allclose(upper.lines[0].get_ydata()[:20], levels)
+    assert_allclose(lower.lines[-1].get_ydata()[:20], -levels / 2)
 
 
 def test_names_stay_text():
