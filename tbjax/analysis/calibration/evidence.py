@@ -97,15 +97,18 @@ def gather(
 ) -> Evidence:
     """The evidence over consecutive `years`, in which `people` lived, if that is known.
 
-    σ is never below √(floor² + 1 / (cases + 1)): a relative error, and that of counting.
+    σ is never below √(floor² + 1 / (cases + 1)): a relative error, and that of counting. The
+    cases are the series' mean: each year's own would tie σ to the noise, and bias the fit upwards.
     """
     shape = (len(series), len(years))
     present, centre = np.zeros(shape, bool), np.zeros(shape)
     offset, below, above = np.ones((3, *shape))
     for row, (when, value, low, high) in enumerate(series):
+        if not when.size:
+            continue
         slots = when - years[0]
         one = one_case(value) if people is None else 1e5 / people[slots]
-        least = np.sqrt(floor**2 + one / (value + one))
+        least = np.sqrt(floor**2 + one / (value.mean() + one))
         middle = np.log(value + one)
         down, up = (middle - np.log(low + one)) / Z95, (np.log(high + one) - middle) / Z95
         present[row, slots], centre[row, slots], offset[row, slots] = True, middle, one
