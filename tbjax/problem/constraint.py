@@ -3,6 +3,7 @@
 from typing import Any, Literal
 
 import equinox as eqx
+import numpy as np
 
 from tbjax.dynamics.context import Quantity
 from tbjax.dynamics.types import Scalar, as_float, is_traced
@@ -44,11 +45,24 @@ class Constraint(eqx.Module):
             raise InputError(f"Constraint {name!r} needs exactly one of integral, path and final.")
         if min is None and max is None:
             raise InputError(f"Constraint {name!r} limits nothing. Give it a min or a max.")
+        self.min, self.max = _limit(name, "min", min), _limit(name, "max", max)
         if min is not None and max is not None and not is_traced(min, max) and min > max:
             raise InputError(f"Constraint {name!r} has min {min} above max {max}.")
         if per not in ("total", "cell"):
             raise InputError(f"Constraint {name!r}: per is 'total' or 'cell', not {per!r}.")
         self.name, self.per, self.quantity = name, per, as_function(given[0])
         self.kind = "integral" if integral is not None else "path" if path is not None else "final"
-        self.min = None if min is None else as_float(min)
-        self.max = None if max is None else as_float(max)
+
+
+def _limit(name: str, side: Literal["min", "max"], value: Any) -> Scalar | None:
+    """One number. An infinite one may lift the limit, but not make it unreachable."""
+    if value is None:
+        return None
+    if callable(value) or isinstance(value, str) or np.ndim(value):
+        raise InputError(
+            f"Constraint {name!r}: {side} must be one number. For a limit that varies in time or "
+            "space, divide the quantity by it, and limit that ratio to 1."
+        )
+    if not is_traced(value) and not (value < np.inf if side == "min" else value > -np.inf):
+        raise InputError(f"Constraint {name!r}: no value can meet a {side} of {value}.")
+    return as_float(value)

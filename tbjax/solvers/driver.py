@@ -118,7 +118,7 @@ def drive(
         progress = iterate((solver, objective, jnp.int32(max_iterations)), progress)
     else:
         progress = progress if resume is None else resume(progress)
-        chunk = max(1, int(CHUNK_WORK / solver.work(problem) / (1 if callback is None else 10)))
+        chunk = max(1, int(CHUNK_WORK / solver.work(problem) / (1 if callback is None else 3)))
         while int(progress.status) == Status.RUNNING and int(progress.iterations) < max_iterations:
             until = jnp.int32(min(int(progress.iterations) + chunk, max_iterations))
             progress = iterate((solver, objective, until), progress)

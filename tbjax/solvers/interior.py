@@ -121,6 +121,8 @@ class Interior(Solver):
         )
         # Half the tolerance leaves room for the rounding of the driver's own run.
         stopped = residual <= objective.tol / 2
+        # A limit with no room but its margin has its true price only when μ is far below that.
+        stopped &= (mu <= 1e-3 * objective.tol**2) | ~(reached & (barrier.margin > 0)).any()
         stalled = failures >= MOST_FAILURES
         return state, Info(local.cost, residual, stopped, stalled, 1 + search.trials, infeasible)
 

@@ -38,16 +38,23 @@ class Projected(Solver):
         controls, unit = state.trial, optax.tree.max(objective.scale)
         cost, gradient = objective.evaluate(controls)
         slope = optax.tree.scale(1 / unit, gradient)
+        low, high = objective.low, objective.high
         if _searches(state.inner) is not None:
-            slope = jax.tree.map(_unblocked, slope, controls, objective.low, objective.high)
+            # A line search must neither move nor expect a gain from a level that a bound holds.
+            held = jax.tree.map(_held, slope, controls, low, high)
+            slope = jax.tree.map(lambda h, g: jnp.where(h, 0, g), held, slope)
+            low, high = (jax.tree.map(jnp.where, held, controls, side) for side in (low, high))
 
-        def value_fn(controls: Controls) -> Scalar:
-            return objective.problem.cost(objective.project(controls)) / unit
+        def clipped(levels: Any) -> Controls:
+            return jax.tree.map(jnp.clip, levels, low, high)
+
+        def value_fn(levels: Controls) -> Scalar:
+            return objective.problem.cost(clipped(levels)) / unit
 
         updates, inner = optax.with_extra_args_support(self.optimiser).update(
             slope, state.inner, controls, value=cost / unit, grad=slope, value_fn=value_fn
         )
-        trial = objective.project(optax.apply_updates(controls, updates))  # pyright: ignore[reportArgumentType]
+        trial = clipped(optax.apply_updates(controls, updates))
         inner = jax.tree.map(
             lambda new, old: jnp.asarray(new, jnp.result_type(old)), inner, state.inner
         )
@@ -67,6 +74,5 @@ def _searches(state: Any) -> Any:
     return optax.tree.get(state, "num_linesearch_steps")
 
 
-def _unblocked(slope: jax.Array, u: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
-    """A line search must not expect a gain from a level that its bound holds back."""
-    return jnp.where(((u <= low) & (slope > 0)) | ((u >= high) & (slope < 0)), 0, slope)
+def _held(slope: jax.Array, u: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+    return ((u <= low) & (slope > 0)) | ((u >= high) & (slope < 0))

@@ -7,11 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
+from jaxtyping import Array
 
+from tbjax.dynamics.model import add
 from tbjax.dynamics.types import Controls, Scalar
 from tbjax.problem.problem import Problem
 from tbjax.solvers.base import Info, Solver
-from tbjax.solvers.objective import Objective, difference, inner, objective_of
+from tbjax.solvers.objective import Objective, difference, objective_of
 from tbjax.solvers.safeguard import Safeguard, part_way
 
 
@@ -43,10 +45,8 @@ def learn(
     state: SpectralState, scale: Any, trial: Any, cost: Scalar, gradient: Any
 ) -> SpectralState:
     """Accept or reject a trial. The new length is ⟨s, scale·s⟩ / ⟨s, change of the gradient⟩."""
-    step = difference(trial, state.controls)
-    slope = inner(step, state.gradient)
-    bend = inner(step, difference(gradient, state.gradient))
-    size = inner(step, jax.tree.map(jnp.multiply, step, scale))
+    parts = jax.tree.map(_products, trial, state.controls, gradient, state.gradient, scale)
+    slope, bend, size = add(jax.tree.leaves(parts))
     guard = state.safeguard
     accepted = guard.accepts(jnp.where(jnp.isfinite(bend), cost, jnp.nan), slope)
     length = jnp.clip(jnp.where(bend > 0, size / bend, 4 * state.length), 1e-10, 1e10)
@@ -55,6 +55,15 @@ def learn(
     )
     length = jnp.where(accepted & ~guard.first, length, state.length)
     return SpectralState(controls, gradient, length, guard.after(accepted, cost, slope))
+
+
+def _products(new: Array, old: Array, slope: Array, old_slope: Array, scale: Any) -> Array:
+    """⟨s, old slope⟩, ⟨s, change of slope⟩ and ⟨s, scale·s⟩ in one pass, for s = new − old."""
+    step = new - old
+    terms = (step * old_slope, step * (slope - old_slope), step * step * scale)
+    zeros = tuple(jnp.zeros((), term.dtype) for term in terms)
+    rows = jax.lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), range(1, step.ndim))
+    return jnp.stack([row.sum() for row in rows])
 
 
 class Spectral(Solver):
