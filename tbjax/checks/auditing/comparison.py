@@ -66,7 +66,9 @@ class Comparison:
                 options = [np.zeros_like(errors[:, :1]), *np.split(errors, len(rows), axis=1)]
                 left = [~(np.abs(errors - o) <= limit) & self.defined[:, 0] for o in options]
                 counts = [wrong[states].any(axis=(0, 2)).sum() for wrong in left]
-                shift[:, term, rows] = options[int(np.argmin(counts))]
+                # Any one error can be called a shift. It must recur, or be a term that is left out.
+                written = self.hand.values[states, term, rows].any(axis=(0, 2))
+                shift[:, term, rows] = options[np.argmin(np.add(counts, [0, *written]))]
         return shift
 
     @functools.cached_property
@@ -85,9 +87,10 @@ class Comparison:
         """The terms that differ at some state of the problem."""
         return (self.error[self.survey.states] != 0).any(axis=(0, 3))
 
-    def nonlinear(self, terms: Terms) -> Bool[np.ndarray, " equations"]:
-        """The equations that are not linear in the costates."""
-        bent = (np.abs(terms.remainder) > self.limit[:, 1]) & self.defined[:, 0]
+    @functools.cached_property
+    def nonlinear(self) -> Bool[np.ndarray, " equations"]:
+        """The hand's equations that are not linear in the costates."""
+        bent = (np.abs(self.hand.remainder) > self.limit[:, 1]) & self.defined[:, 0]
         return bent[self.survey.states].any(axis=(0, 2))
 
     def same(self, entry: Entry, a: Values, b: Values | float, points: slice | None = None) -> bool:

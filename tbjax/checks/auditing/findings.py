@@ -4,18 +4,17 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from tbjax.checks.auditing import reference
 from tbjax.checks.auditing.causes import causes_of
 from tbjax.checks.auditing.comparison import Comparison, Entry
-from tbjax.checks.auditing.laws import worst_level
+from tbjax.checks.auditing.laws import has_terms, worst_level
 from tbjax.checks.auditing.points import NUDGE, Point
 from tbjax.checks.auditing.report import Finding, Part, place_of
 from tbjax.checks.auditing.survey import Rule, Survey
 from tbjax.dynamics.types import State
-from tbjax.errors import InputError, check_names
+from tbjax.errors import InputError, RunError, check_names
 from tbjax.problem.adjoint import Adjoint
 from tbjax.problem.problem import Problem
 
@@ -30,7 +29,7 @@ def examine(survey: Survey, adjoint: Adjoint) -> tuple[list[Finding], list[str]]
             comparison, others, notes = _law(survey, adjoint)
             comparisons += [comparison] if comparison else []
             findings += others
-        return findings, [*_provisos(survey, comparisons), *notes]
+        return findings, [*_provisos(survey, comparisons), *notes, *_convention(findings)]
 
 
 def check_rules(problem: Problem, adjoint: Adjoint) -> None:
@@ -53,10 +52,11 @@ def _shapes(problem: Problem, adjoint: Adjoint, part: Part) -> Mapping[str, Any]
     takes = "(x, p)" if part == "final" else "(t, x, u, costate, p)"
     try:
         given = jax.eval_shape(call, problem.horizon, x, u)
-    except (TypeError, KeyError, jax.errors.JAXIndexError) as error:
+    except (TypeError, KeyError, IndexError) as error:
+        reason = str(error).partition("\n")[0].rstrip(".")
         raise InputError(
             f"The adjoint's `{part}` failed with {type(error).__name__}: "
-            f"{str(error).splitlines()[0]} It must take {takes}, read the state and the costate "
+            f"{reason}. It must take {takes}, read the state and the costate "
             "by compartment, and use jax.numpy in place of NumPy, math and `if`."
         ) from error
     if not isinstance(given, Mapping):
@@ -92,7 +92,13 @@ def _comparisons(survey: Survey, adjoint: Adjoint) -> Iterator[Comparison]:
     def compared(part: Part, names: Sequence[str], *form: str, factor: float = 1.0) -> Comparison:
         hand = survey.terms(_rule(problem, adjoint, part), names)
         true = survey.expected(names, getattr(reference, part), *form)
-        return Comparison(survey, part, names, hand, true, factor)
+        comparison = Comparison(survey, part, names, hand, true, factor)
+        if not comparison.defined[survey.states].any():
+            raise RunError(
+                "The model has no finite slopes at any state that was tried, so there is nothing "
+                "to compare with. Look in the rates and the cost for a division by zero."
+            )
+        return comparison
 
     factor = -1.0 if adjoint.form == "continuous" else float(problem.dt)
     yield compared("equations", compartments, adjoint.form, factor=factor)
@@ -118,18 +124,10 @@ def _law(survey: Survey, adjoint: Adjoint) -> tuple[Comparison | None, list[Find
 
     true = survey.expected(names, reference.law)
     comparison = Comparison(survey, "law", names, survey.terms(at_best(law), names), true)
-    # Only if H is quadratic in a control does Newton's step end at the same level from any start.
-    moves = [
-        name in comparison.reads((term, row), true.values[:, term, row])
-        for row, name in enumerate(names)
-        for term in range(true.values.shape[1])
-    ]
-    irregular = np.reshape(moves, (len(names), -1)).any(axis=1)
-    irregular |= comparison.nonlinear(true) | comparison.nonlinear(comparison.hand)
-    irregular |= ~np.isfinite(comparison.error[survey.states]).all(axis=(0, 1, 3))
-    findings = [f for f in _findings(comparison) if not irregular[names.index(f.equation or "")]]
+    irregular = [name for name in names if not has_terms(comparison, name)]
+    findings = [found for found in _findings(comparison) if found.equation not in irregular]
     notes = []
-    for name in (name for name, odd in zip(names, irregular, strict=True) if odd):
+    for name in irregular:
         if (worst := worst_level(survey, law, name)) is None:
             notes.append(f"The law for {name} is not checked: H has no minimum in it to compare.")
         elif worst[2]:
@@ -138,13 +136,12 @@ def _law(survey: Survey, adjoint: Adjoint) -> tuple[Comparison | None, list[Find
                 f"is least at {worst[1]:.6g}."
             )
             findings.append(Finding("law", name, None, *worst[:2], (), message))
-    return None if irregular.any() else comparison, findings, notes
+    return None if irregular else comparison, findings, notes
 
 
 def _findings(comparison: Comparison) -> Iterator[Finding]:
-    nonlinear = comparison.nonlinear(comparison.hand)
     for row, name in enumerate(comparison.names):
-        if nonlinear[row]:
+        if comparison.nonlinear[row]:
             place = place_of(comparison.part, name)
             message = f"In {place}, a term is not linear in the costates, as every term should be."
             yield Finding(comparison.part, name, None, None, None, ("not linear",), message)
@@ -166,7 +163,7 @@ def _finding(comparison: Comparison, entry: Entry) -> Finding:
 
     costate = survey.problem.compartments[term - 1] if term else None
     subject = f"the coefficient of p_{costate}" if term else "the source term"
-    time = float(jnp.asarray(survey.points[point].t))
+    time = float(survey.points[point].t)
     where = f"at t = {time:.4g} on the run" if point < survey.count else "at a random state"
     causes = causes_of(comparison, entry)
     message = (
@@ -192,3 +189,13 @@ def _provisos(survey: Survey, comparisons: Sequence[Comparison]) -> Iterator[str
     if found := set().union(*(comparison.coincidences() for comparison in comparisons)):
         names = ", ".join(name for name in survey.problem.parameters if name in found)
         yield f"Some terms are right only at the present values of these parameters: {names}."
+
+
+def _convention(findings: Sequence[Finding]) -> Iterator[str]:
+    """With H = −cost + p·f the costates change sign, and with them each source and the law."""
+    flipped = [(f.costate is None) == (f.part in ("equations", "final")) for f in findings]
+    if len(findings) > 1 and all(flipped) and all(f.causes == ("sign",) for f in findings):
+        yield (
+            "These signs suggest a Hamiltonian that is maximised. Here H = running cost + p·f is "
+            "minimised: write −p for each costate p, and audit again."
+        )

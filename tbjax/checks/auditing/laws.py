@@ -6,10 +6,27 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from tbjax.checks.auditing import reference
+from tbjax.checks.auditing.comparison import Comparison
 from tbjax.checks.auditing.points import Point
 from tbjax.checks.auditing.survey import Rule, Survey, tolerance
 from tbjax.dynamics.types import Field, State
 from tbjax.problem.problem import Problem
+
+
+def has_terms(comparison: Comparison, name: str) -> bool:
+    """Whether the law for a control is linear in the costates, by hand and in truth."""
+    survey, row = comparison.survey, list(comparison.names).index(name)
+    # Only if H is quadratic in a control does Newton's step end at one level from any start.
+    for term, values in enumerate(comparison.true.values[:, :, row].swapaxes(0, 1)):
+        if name in comparison.reads((term, row), values):
+            return False
+    for values, remainder in (comparison.hand, comparison.true):
+        sizes = np.abs(values[survey.states, :, row])
+        scale = sizes[:, 1:].sum(axis=1) + (sizes[:, 0] + 1) / survey.unit
+        left = np.abs(remainder[survey.states, row])
+        if not (left <= tolerance(survey.problem) * (scale + np.median(scale))).all():
+            return False
+    return True
 
 
 def worst_level(survey: Survey, law: Rule, name: str) -> tuple[float, float, bool] | None:

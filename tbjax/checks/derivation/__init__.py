@@ -13,6 +13,7 @@ from tbjax.checks.derivation.symbolic import STEP, has_contacts, read, unused
 from tbjax.checks.derivation.system import OptimalitySystem, laplacian, travel, travel_transposed
 from tbjax.checks.derivation.threshold import NoFormula, net, reproduction_number
 from tbjax.dynamics.spaces import Grid
+from tbjax.dynamics.steppers.explicit import EULER
 from tbjax.errors import InputError, check_names
 from tbjax.problem.problem import Problem
 
@@ -82,6 +83,11 @@ def _check(problem: Problem, form: str) -> None:
     check_names([form], ["continuous", "discrete"], "form of adjoint")
     if problem.step is not None and form == "continuous":
         raise InputError("A bare step has no continuous adjoint. Ask for the form 'discrete'.")
+    if problem.step is None and form == "discrete" and problem.stepper != EULER:
+        raise InputError(
+            "The discrete form is the adjoint of the Euler step. Set time.method to 'euler', or "
+            "ask for the form 'continuous', which holds for every method."
+        )
     for name in problem.compartments:
         if unused(f"p_{name}", problem) != costate(name):
             raise InputError(f"The costate of {name} is p_{name}. Rename what has that name now.")

@@ -68,7 +68,15 @@ _MOVES = {
     *("concatenate", "stack", "split", "unstack", "tile"),
 }
 _INDEXED = {"gather", "dynamic_slice"}
-_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
+_CALLS = {
+    "jit",
+    "pjit",
+    "closed_call",
+    "custom_jvp_call",
+    "custom_vjp_call",
+    "remat2",
+    "checkpoint",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,6 +116,10 @@ class Reader:
             return [_each(self.operators[options["name"]], inputs[0])]
         if name in _CALLS:
             return self.run(options.get("jaxpr") or options["call_jaxpr"], inputs)
+        if name == "cond" and len(options["branches"]) == 2:
+            test = _each(functools.partial(self._compare, "!="), inputs[0], sympy.S.Zero)
+            no, yes = (self.run(branch, inputs[1:]) for branch in options["branches"])
+            return [_each(_choose, test, *pair) for pair in zip(no, yes, strict=True)]
         if name in _ELEMENTWISE:
             return _each(_ELEMENTWISE[name], *inputs)
         if name in _RELATIONS:

@@ -1,5 +1,6 @@
 """R0 as a formula: the largest eigenvalue of F V⁻¹, for one well-mixed place."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -34,7 +35,7 @@ def reproduction_number(problem: Problem, formulas: Formulas) -> tuple[Expr, lis
     healthy = dict.fromkeys(map(Symbol, infected), sympy.S.Zero)
 
     def rewritten(flows: Sequence[Any], values: dict[Any, Any]) -> list[Flow]:
-        rates = (flow.rate.replace(nearby, lambda a: a).xreplace(values) for flow in flows)
+        rates = (_at(flow.rate.replace(nearby, lambda a: a), values) for flow in flows)
         return [Flow(f.source, f.target, r, f.infection) for f, r in zip(flows, rates, strict=True)]
 
     flows, notes = rewritten(formulas.flows, here), []
@@ -43,11 +44,11 @@ def reproduction_number(problem: Problem, formulas: Formulas) -> tuple[Expr, lis
         flows = rewritten(flows, dict.fromkeys(map(Symbol, causes), sympy.S.Zero))
         notes.append(f"R0 is for {' = '.join(causes)} = 0: else there is no disease-free state.")
     free = _disease_free(problem, rewritten(flows, healthy), infected)
-    if any(net(flows, name).xreplace(healthy).xreplace(free) != 0 for name in infected):
+    if any(_at(net(flows, name), healthy | free) != 0 for name in infected):
         raise NoFormula("people enter an infected compartment when nobody is infected")
 
     def jacobian(values: list[Any]) -> Any:
-        return Matrix(values).jacobian(list(healthy)).xreplace(healthy).xreplace(free)
+        return _at(Matrix(values).jacobian(list(healthy)), healthy | free)
 
     new = [sympy.Add(*(f.rate for f in flows if f.infection and f.target == n)) for n in infected]
     F = jacobian(new)
@@ -58,6 +59,14 @@ def reproduction_number(problem: Problem, formulas: Formulas) -> tuple[Expr, lis
     return value, notes
 
 
+def _at(formula: Any, values: dict[Any, Any]) -> Any:
+    """The formula with these values put in, if that divides nothing by zero."""
+    with contextlib.suppress(ValueError, TypeError):  # SymPy refuses to compare what is undefined
+        if not (result := formula.xreplace(values)).has(sympy.nan, sympy.zoo):
+            return result
+    raise NoFormula("a flow or its slope is not defined when nobody is infected")
+
+
 def _disease_free(problem: Problem, flows: list[Flow], infected: Sequence[str]) -> dict[Any, Any]:
     """The state that births and deaths settle at, or else symbols for those who are there."""
     names = [name for name in problem.compartments if name not in infected]
@@ -66,9 +75,10 @@ def _disease_free(problem: Problem, flows: list[Flow], infected: Sequence[str]) 
         return symbols
     change = Matrix([net(flows, name) for name in names])
     slopes = change.jacobian(list(symbols))
-    births = change.xreplace(dict.fromkeys(symbols, sympy.S.Zero))
-    if not slopes.has(*symbols) and any(births) and sympy.cancel(slopes.det()) != 0:
-        return dict(zip(symbols, map(sympy.factor, slopes.LUsolve(-births)), strict=True))
+    if not slopes.has(*symbols) and sympy.cancel(slopes.det()) != 0:
+        births = _at(change, dict.fromkeys(symbols, sympy.S.Zero))
+        if any(births):
+            return dict(zip(symbols, map(sympy.factor, slopes.LUsolve(-births)), strict=True))
 
     exposed = {flow.source for flow in flows if flow.infection}
     recovered = {flow.target for flow in flows if flow.source in infected}
@@ -80,8 +90,6 @@ def _disease_free(problem: Problem, flows: list[Flow], infected: Sequence[str]) 
 
 def _radius(F: Any, V: Any) -> Expr:
     """ρ(F V⁻¹). Each entry is one symbol while V is inverted, and so stays whole in the result."""
-    if (F + V).has(sympy.nan, sympy.zoo):
-        raise NoFormula("the flows have no slope at the disease-free state")
     hidden: dict[Any, Any] = {}
 
     def hide(entry: Any) -> Any:

@@ -1,0 +1,56 @@
+"""What the tests of audit and derive share: terms are compared with no solve and no gradient."""
+
+import functools
+
+import tbjax
+from tbjax.checks.auditing import run_of
+from tbjax.checks.auditing.findings import examine
+from tbjax.checks.auditing.survey import Survey
+from tbjax.io.expressions.vocabulary import Vocabulary
+from tbjax.io.scenario.adjoints import written_adjoint
+from tbjax.io.scenario.schema import AdjointTable
+
+_GRID = {"space.shape": [4, 4], "sources.0.size": 2, "time.steps": 50}
+SMALL = {
+    "diffusion": _GRID,
+    "diffusion-corner": _GRID,
+    "diffusion-flows": _GRID,
+    "lattice": {"space.shape": [4, 4], "time.steps": 100},
+    "stochastic": {"noise.paths": 4},
+}
+
+
+@functools.cache
+def small(name):
+    return tbjax.load(name, SMALL.get(name))
+
+
+def survey_of(problem, run=False):
+    """Without a run, which takes longest to compile, the start stands for it."""
+    problem = problem.replace(adjoints={}, constraints=())
+    return Survey.of(problem, run_of(problem) if run else None)
+
+
+@functools.cache
+def survey(name):
+    return survey_of(small(name), run=name in ("diffusion", "lost-to-follow-up"))
+
+
+def typed(problem, table):
+    """The adjoint of an [adjoint] table. Loading its scenario anew would compile the checks."""
+    vocabulary = Vocabulary(problem.compartments, problem.space.coordinates())
+    for name in [*problem.parameters, *problem.schedules]:
+        vocabulary.declare(name, "parameter", name)
+    for name in problem.controls:
+        vocabulary.declare(name, "control", name)
+    table = AdjointTable.model_validate(table)
+    return written_adjoint(table, vocabulary, problem.compartments, problem.controls)
+
+
+def examined(survey, table):
+    """The findings and the notes on an [adjoint] table."""
+    return examine(survey, typed(survey.problem, table))
+
+
+def places(findings):
+    return {(found.part, found.equation, found.costate) for found in findings}
