@@ -121,7 +121,7 @@ def _paired_error(problem: Problem, costs: jax.Array, others: jax.Array) -> Any:
 
     def parts(costs: jax.Array) -> jax.Array:
         weights = jax.grad(lambda costs: samples.risk(problem, costs))(costs) * len(costs)
-        edge = jnp.where(weights > 0, costs, jnp.inf).min()  # a CVaR's tail begins here
-        return weights * (costs - edge)
+        counted = weights > 0.5  # all samples, or a CVaR's tail
+        return jnp.where(counted, weights * (costs - costs.min(where=counted, initial=jnp.inf)), 0)
 
     return from_costs(problem.replace(risk=None), parts(costs) - parts(others)).standard_error

@@ -198,7 +198,7 @@ def _measured(values: dict[str, Any], scenario: Scenario, solution: Solution) ->
 
 @eqx.filter_jit
 def _ending(problem: Problem, controls: Controls) -> tuple[Scalar, Any, Controls, Controls]:
-    """The cost, its standard error, the efforts and the final totals: NaN if the run is not valid."""
+    """The cost, its standard error, the efforts and the final totals; NaN for an invalid run."""
     run, space = trajectory.record(problem, controls, (problem.steps,))[0], problem.space
 
     def spent(k: jax.Array) -> Controls:
