@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from tbjax.cli.output import Outcome, to_json
 from tbjax.io.files import check_writable, writing
+from tbjax.io.hosts import is_first_process
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,7 +37,7 @@ class Folder:
 
     def write(self, name: str, writer: Callable[[Path], Any]) -> None:
         """Have `writer` write one file, which appears whole or not at all."""
-        if self.path is not None:
+        if self.path is not None and is_first_process():
             with writing(self.path / name, self.overwrite) as partial:
                 writer(partial)
             self.written.append(name)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from tbjax.display import alignments, cell
+from tbjax.io.hosts import is_first_process, process_count
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +65,8 @@ def table(columns: Sequence[str], rows: Iterable[Sequence[Any]], title: str | No
 
 def show(outcome: Outcome, as_json: bool) -> None:
     """Print an outcome. Why it failed goes to standard error."""
+    if not is_first_process():
+        return
     if as_json:
         print(to_json(outcome.data))
     else:
@@ -80,14 +83,14 @@ def show(outcome: Outcome, as_json: bool) -> None:
 def show_error(message: str, as_json: bool) -> None:
     """Print why a command could not finish."""
     print(f"tbjax: {message}", file=sys.stderr)
-    if as_json:
+    if as_json and is_first_process():
         print(to_json({"error": message}))
 
 
 @contextlib.contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[float | None, str], None] | None]:
     """On a terminal, a function `(share done, note)` that moves a bar; elsewhere None."""
-    if not sys.stderr.isatty():
+    if not sys.stderr.isatty() or process_count() > 1:
         yield None
         return
     from rich.console import Console

@@ -3,6 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from tbjax.cli import runtime
 from tbjax.cli.folder import Folder
 
 if TYPE_CHECKING:
@@ -20,14 +21,8 @@ class Ending(NamedTuple):
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    """--shard and --frames."""
-    parser.add_argument(
-        "--shard",
-        nargs="?",
-        const="auto",
-        choices=["auto", "samples", "space"],
-        help="divide the samples, or else the rows of the space, between all devices",
-    )
+    """The options of sharding, and --frames."""
+    runtime.add_sharding(parser)
     parser.add_argument(
         "--frames", type=count, metavar="N", help="at how many times the result keeps every place"
     )

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from tbjax.cli import methods, options, runs
 from tbjax.cli.output import Outcome, progress_bar, table
 from tbjax.errors import InputError
+from tbjax.io.hosts import is_first_process
 
 if TYPE_CHECKING:
     from tbjax.io.scenario import Scenario
@@ -52,7 +53,7 @@ def run(args: argparse.Namespace) -> Outcome:
         outcome = _with_loss(outcome, args, scenario, solution)
     runs.save(folder, scenario, solution, args.frames)
     outcome = folder.close(outcome)
-    if folder:
+    if folder and is_first_process():
         (args.out / CHECKPOINT).unlink(missing_ok=True)
     return outcome
 

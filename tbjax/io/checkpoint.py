@@ -26,6 +26,7 @@ import numpy as np
 import tbjax
 from tbjax.errors import InputError
 from tbjax.io.files import check_writable, writing
+from tbjax.io.hosts import is_first_process
 from tbjax.io.scenario import Scenario
 from tbjax.problem import rollout
 from tbjax.problem.problem import Problem
@@ -103,6 +104,8 @@ class _Checkpoint:
         return digest.hexdigest()
 
     def save(self, progress: Progress) -> None:
+        if not is_first_process():
+            return
         header = {
             "tbjax_checkpoint": FORMAT,
             "program": self.program,

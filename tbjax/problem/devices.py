@@ -9,6 +9,7 @@ from jax.sharding import AxisType
 
 from tbjax.errors import InputError, check_names
 from tbjax.problem.layout import Layout
+from tbjax.problem.memory import default_device
 from tbjax.problem.problem import Problem
 from tbjax.problem.samples import sample_count
 
@@ -20,9 +21,11 @@ def find_device(name: str) -> Any:
     try:
         devices = jax.local_devices(backend=platform)
     except RuntimeError:
+        kind = "GPU" if platform == "cuda" else platform.upper()
+        fix = "For an NVIDIA card, install the extra 'cuda' (`uv sync --extra cuda`). "
         raise InputError(
-            f"JAX sees no {platform.upper()} on this machine. For an NVIDIA card, install the "
-            "extra 'cuda' (`uv sync --extra cuda`). `tbjax devices` shows what JAX sees."
+            f"JAX sees no {kind} on this machine. {fix if kind == 'GPU' else ''}"
+            "`tbjax devices` shows what JAX sees."
         ) from None
     if index and not (index.isdecimal() and int(index) < len(devices)):
         raise InputError(f"There is no {name}. The {platform} devices are 0 to {len(devices) - 1}.")
@@ -39,11 +42,13 @@ def shard(
     Args:
         over: "samples" divides noise paths and ensemble members, and "space" the rows of the space.
             By default, samples if there are any.
-        devices: By default all, on every host that `jax.distributed` has joined.
+        devices: By default all of the default kind, on every host that `jax.distributed` joined.
     """
     over = over or ("samples" if problem.uncertain else "space")
     check_names([over], ["samples", "space"], "axis to shard over")
-    devices = list(jax.devices() if devices is None else devices)
+    devices = list(jax.devices(default_device().platform) if devices is None else devices)
+    if not devices:
+        raise InputError("`devices` is empty. Leave it out to use every device.")
     if over == "samples" and not problem.uncertain:
         raise InputError("There are no samples to divide: the problem has no noise or ensemble.")
     if over == "space" and not problem.space.shape:

@@ -31,7 +31,7 @@ def over_samples(problem: Problem, run: Callable[[Problem, PRNGKeyArray | None],
     path of the noise.
     """
     if not problem.uncertain:
-        return run(problem, None)
+        return problem.layout.whole(run(problem, None))
     paths = problem.noise.paths if problem.noise else 1
 
     def one(index: Array) -> T:
@@ -42,7 +42,7 @@ def over_samples(problem: Problem, run: Callable[[Problem, PRNGKeyArray | None],
         return run(problem.replace(parameters=row), key)
 
     indices = jnp.arange(sample_count(problem))
-    return eqx.filter_vmap(one)(problem.layout.split_samples(indices))
+    return problem.layout.whole(eqx.filter_vmap(one)(problem.layout.split_samples(indices)))
 
 
 def mean(problem: Problem, values: T) -> T:
