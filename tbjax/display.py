@@ -76,6 +76,10 @@ def facts(values: Mapping[str, Any], title: str | None = None) -> Table:
 class Tabulated:
     """An object that `print`, IPython and notebooks show as its `_tables` that have rows."""
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls._repr_pretty_ = Tabulated._repr_pretty_  # or IPython prefers a dataclass's __repr__
+
     def _tables(self) -> Sequence[Table]:
         raise NotImplementedError
 

@@ -181,7 +181,8 @@ class Problem(Tabulated, eqx.Module):
 
     def uncontrolled(self) -> Controls:
         """Levels for each free control at 0, clipped to its bounds."""
-        return _clipped(self, self.constant_controls(0.0))
+        memory.require_room(self, memory.control_bytes(self), "One set of controls")
+        return _uncontrolled(self)
 
     @property
     def idle(self) -> Policy:
@@ -275,7 +276,8 @@ class Problem(Tabulated, eqx.Module):
     def control_shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of each free control's levels."""
         free = {name: c for name, c in self.controls.items() if c.fixed is None}
-        return {name: control.shape(self.steps, self.space) for name, control in free.items()}
+        # Called unbound, as Equinox binds methods slowly and a solve asks many times.
+        return {name: Control.shape(c, self.steps, self.space) for name, c in free.items()}
 
     @property
     def flow_ends(self) -> list[tuple[str | None, str | None]]:
@@ -314,8 +316,8 @@ _outcome = eqx.filter_jit(rollout.outcome)
 
 
 @eqx.filter_jit
-def _clipped(problem: Problem, controls: Controls) -> Controls:
-    return jax.tree.map(jnp.clip, controls, *control_bounds(problem))
+def _uncontrolled(problem: Problem) -> Controls:
+    return jax.tree.map(jnp.clip, problem.constant_controls(0.0), *control_bounds(problem))
 
 
 def _as_stepper(method: str | Stepper) -> Stepper:
