@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from tbjax.errors import InputError
 from tbjax.problem.samples import sample_count
@@ -17,8 +19,13 @@ from tbjax.problem.samples import sample_count
 if TYPE_CHECKING:
     from tbjax.problem.problem import Problem
 
+ALWAYS_FITS = 2**28
+
 WORKING_STATES = 12
 """The temporaries of one step and its derivative, counted in states."""
+
+REUSED_BYTES = 256 * 2**20
+"""The states that a gradient may store inside a loop, which asks for its memory only once."""
 
 
 def state_bytes(problem: Problem) -> int:
@@ -38,10 +45,10 @@ def _step_bytes(problem: Problem) -> int:
     return math.ceil(state_bytes(problem) * (1 + draws))
 
 
-def block_length(problem: Problem) -> int:
+def block_length(problem: Problem, stored_bytes: int | None = None) -> int:
     """How many steps a gradient keeps at once: all, or about their square root."""
     steps = problem.steps
-    if steps * _step_bytes(problem) <= problem.layout.stored_bytes:
+    if steps * _step_bytes(problem) <= (stored_bytes or problem.layout.stored_bytes):
         return steps
     ideal = math.isqrt(steps - 1) + 1
     whole = [n for n in range(math.ceil(ideal / 1.5), ideal + 1) if steps % n == 0]
@@ -50,22 +57,37 @@ def block_length(problem: Problem) -> int:
 
 def for_repeated_use(problem: Problem) -> Problem:
     """The problem for a loop that reuses one gradient's memory, and so can afford to store more."""
-    layout = dataclasses.replace(problem.layout, stored_bytes=256 * 2**20)
+    layout = dataclasses.replace(problem.layout, stored_bytes=REUSED_BYTES)
     return eqx.tree_at(lambda p: p.layout, problem, layout)
 
 
 def gradient_bytes(problem: Problem) -> int:
     """What one evaluation of the cost and its gradient holds at once, besides the controls."""
-    block = block_length(for_repeated_use(problem))
+    block = block_length(problem, REUSED_BYTES)
     states = problem.steps // block + WORKING_STATES
     return block * _step_bytes(problem) + states * state_bytes(problem)
+
+
+@functools.cache
+def reuse_freed_memory() -> None:
+    """Have the C allocator keep freed arrays of up to 32 MB, as faulting in new pages is slow.
+
+    glibc starts to do so by itself once it has seen one that large go. This one is never touched.
+    """
+    np.empty(31 * 2**20, np.uint8)
+
+
+def default_device() -> Any:
+    """Where JAX puts a new array."""
+    chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
 def available_bytes() -> int:
     """The memory of the default device, within the limit of a container."""
     import psutil
 
-    device = jax.config.jax_default_device or jax.local_devices()[0]  # pyright: ignore[reportAttributeAccessIssue]
+    device = default_device()
     limit = (device.memory_stats() or {}).get("bytes_limit") or psutil.virtual_memory().total
     with contextlib.suppress(OSError, ValueError):
         if device.platform == "cpu":
@@ -75,7 +97,7 @@ def available_bytes() -> int:
 
 def require_memory(needed: float, what: str, advice: str) -> None:
     """Refuse a run that cannot fit."""
-    if needed > 2**28 and needed > (available := available_bytes()):
+    if needed > ALWAYS_FITS and needed > (available := available_bytes()):
         raise InputError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, and there are "
             f"{available / 1e9:,.1f} GB. {advice}"
@@ -84,6 +106,8 @@ def require_memory(needed: float, what: str, advice: str) -> None:
 
 def require_room(problem: Problem, needed: float, what: str) -> None:
     """Refuse a run of `problem` that cannot fit, and say what to reduce."""
+    if needed <= ALWAYS_FITS:
+        return
     reduce = [f"time.steps ({problem.steps:,})"]
     if problem.space.shape:
         reduce.insert(0, f"space.shape ({problem.space.size:,} places)")
@@ -94,10 +118,14 @@ def require_room(problem: Problem, needed: float, what: str) -> None:
     advice = f"Reduce {' or '.join(reduce)}"
     if control_bytes(problem) > needed / 20:
         advice += ", or give each control a few `intervals` or `zones`"
+    require_memory(needed / _memories(problem), what, advice + ".")
+
+
+def _memories(problem: Problem) -> int:
+    """Between how many memories a run is divided. The CPU devices of a process share one."""
     mesh = problem.layout.mesh
-    apart = (
-        1
-        if mesh is None
-        else len({(d.process_index, d.platform == "cpu" or d.id) for d in mesh.devices.flat})
+    if mesh is None:
+        return 1
+    return len(
+        {(d.process_index, None if d.platform == "cpu" else d.id) for d in mesh.devices.flat}
     )
-    require_memory(needed / apart, what, advice + ".")

@@ -17,7 +17,7 @@ from tbjax.dynamics.steppers.base import left_rectangle
 from tbjax.dynamics.types import Controls, Field, Scalar, State
 from tbjax.errors import InputError
 from tbjax.problem import memory, samples
-from tbjax.problem.control import Policy
+from tbjax.problem.control import Levels, Policy
 from tbjax.problem.values import resolve
 
 if TYPE_CHECKING:
@@ -116,27 +116,51 @@ def draw(problem: Problem, key: PRNGKeyArray | None, steps: Int[Array, " n"]) ->
     )
 
 
+def _picker(
+    problem: Problem, name: str, levels: Levels, steps: Int[Array, " n"]
+) -> Callable[[Index], Array]:
+    """A function from each of these consecutive steps to its interval's row of the levels.
+
+    Rows are gathered, not sliced: XLA then adds a row's gradient in place, and the time of a step
+    does not grow with the number of intervals.
+    """
+    row, first = problem.controls[name].row, 0
+    count = (len(steps) - 1) * len(levels) // problem.steps + 2
+    if count < len(levels):
+        first = jnp.minimum(row(steps[0], problem.steps), len(levels) - count)
+        levels = levels.at[first + jnp.arange(count)].get(mode="clip")
+    return lambda k: levels.at[(row(k, problem.steps) - first)[None]].get(mode="clip")[0]
+
+
 def scan_steps(
     problem: Problem,
     body: Callable[[Any, Index, Controls, Draws | None], tuple[Any, Any]],
     carry: Any,
-    by_step: Controls,
+    levels: Controls,
     key: PRNGKeyArray | None,
 ) -> tuple[Any, Any]:
-    """`lax.scan` of `body(carry, k, rows of by_step, draws)`, arranged for a lean gradient.
+    """`lax.scan` of `body(carry, k, rows of levels, draws)`, arranged for a lean gradient.
 
     The gradient keeps only each step's carry, and for a large problem only each block's. A
     well-mixed carry is packed into one vector, as a scan of many scalars differentiates slowly.
     """
+    memory.reuse_freed_memory()
     pack, unpack = (lambda tree: tree), (lambda tree: tree)
     if not problem.space.shape and not problem.uncertain:
         pack, unpack = (lambda tree: ravel_pytree(tree)[0]), ravel_pytree(carry)[1]
 
-    def one(packed: Any, inputs: tuple[Index, Controls, Draws | None]) -> tuple[Any, Any]:
-        carry, seen = body(unpack(packed), *inputs)
-        return pack(carry), seen
+    by_step = {name: rows for name, rows in levels.items() if len(rows) == problem.steps}
+    held = [name for name in levels if name not in by_step]
 
     def block(packed: Any, inputs: tuple[Int[Array, " n"], Controls]) -> tuple[Any, Any]:
+        pickers = {name: _picker(problem, name, levels[name], inputs[0]) for name in held}
+
+        def one(packed: Any, inputs: tuple[Index, Controls, Draws | None]) -> tuple[Any, Any]:
+            k, rows, draws = inputs
+            rows = rows | {name: pick(k) for name, pick in pickers.items()}
+            carry, seen = body(unpack(packed), k, rows, draws)
+            return pack(carry), seen
+
         draws = draw(problem, key, inputs[0])
         return jax.lax.scan(jax.checkpoint(one, prevent_cse=False), packed, (*inputs, draws))
 
@@ -197,10 +221,9 @@ def run(
 
     zero = jnp.zeros(space.shape, problem.dtype)
     nothing = Integrals(zero, {c.name: zero for c in problem.constraints if c.kind == "integral"})
-    levels = controls if isinstance(controls, Mapping) else {}
-    by_step = {name: rows for name, rows in levels.items() if len(rows) == problem.steps}
+    levels = problem.layout.whole(dict(controls)) if isinstance(controls, Mapping) else {}
     first = (problem.initial, nothing, kept)
-    (x, sums, kept), before = scan_steps(problem, body, first, by_step, key)
+    (x, sums, kept), before = scan_steps(problem, body, first, levels, key)
 
     end, u = jnp.int32(problem.steps), applied(problem, controls, problem.steps - 1, x)
     kept, last = watch(kept, end, x, u)
