@@ -19,7 +19,10 @@ from tbjax.solvers.base import Info, Solver
 from tbjax.solvers.limits import Rows, cost_and_rows, flatten, unflatten
 from tbjax.solvers.objective import Objective
 
-FIRST_MU = 0.1
+COLD, WARM = (0.1, 0.05, 1.0), (1e-4, 1e-3, 1e-3)
+"""The first μ, the share of its range by which a level clears its bounds, and the least slack."""
+
+NEARLY_MET = 0.02
 FIRST_PENALTY = 10.0
 FILTER_LENGTH = 16
 MOST_HALVINGS = 20
@@ -71,17 +74,20 @@ class Interior(Solver):
     def init(self, objective: Objective, start: Controls) -> InteriorState:
         shapes, dtype = objective.problem.control_shapes, objective.problem.dtype
 
-        def inside(low: Array, high: Array, u: Array) -> Array:
-            room = 0.05 * jnp.minimum(high - low, jnp.maximum(1, jnp.abs(u)))
-            return jnp.clip(u, low + room, high - room)
+        cost, values = cost_and_rows(objective.problem, start)
+        barrier, given = Barrier.of(objective, cost, values), flatten(start, shapes)
 
-        start = jax.tree.map(inside, objective.low, objective.high, start)
-        levels, (cost, values) = flatten(start, shapes), cost_and_rows(objective.problem, start)
-        barrier = Barrier.of(objective, cost, values)
-        mu, rho = jnp.asarray(FIRST_MU, dtype), jnp.asarray(FIRST_PENALTY, dtype)
-        # Slacks that hug their limits would let each step carry only one row across.
-        roomy = jnp.minimum(barrier.excess(values), -1)
-        point = barrier.centred(levels, jnp.abs(barrier.box - levels), roomy, mu, rho)
+        # A plan that nearly meets the limits is kept close. Any other start gets room: slacks
+        # that hug their limits would let each step carry only one row across.
+        excess = barrier.excess(values)
+        planned = jnp.stack([(u != u[0]).any() for u in start.values()]).any()
+        warm = planned & (excess <= NEARLY_MET).all()
+        mu, inset, room = jnp.where(warm, jnp.array(WARM, dtype), jnp.array(COLD, dtype))
+        low, high = barrier.box
+        inset = inset * jnp.minimum(high - low, jnp.maximum(1, jnp.abs(given)))
+        levels, rho = jnp.clip(given, low + inset, high - inset), jnp.asarray(FIRST_PENALTY, dtype)
+        gap = jnp.abs(barrier.box - levels)
+        point = barrier.centred(levels, gap, jnp.minimum(excess, -room), mu, rho)
         empty = jnp.full((FILTER_LENGTH, 2), jnp.inf, dtype)
         return InteriorState(
             start, values, 0 * values, barrier, point, mu, rho, 0 * mu, empty, jnp.int32(0)
@@ -105,6 +111,7 @@ class Interior(Solver):
         owed = jnp.where(limits.present, -room * prices, 0).sum() * barrier.worth
         slope = unflatten(local.gradient, shapes)
         infeasible = objective.hopeless(controls, slope, local.cost, owed, barrier.worth)
+        multipliers = jnp.where(infeasible, working, multipliers)  # they tell who is to blame
 
         point, mu, rho = _tightened(barrier, local, point, state.mu, state.rho, objective.tol)
         step, slope, damping = _direction(barrier, local, point, mu, state.damping)

@@ -8,7 +8,7 @@ from tbjax.solvers.limits import Rows, row_shapes, unflatten
 from tbjax.solvers.objective import Objective
 from tbjax.solvers.solution import Limit
 
-BLAME = 0.01
+BLAME = 1e-3
 """A constraint that holds is part of a conflict if its price is this share of the largest."""
 
 
@@ -41,7 +41,10 @@ def describe_breaches(objective: Objective, found: tuple[Limit, ...], infeasible
             )
             sentences.append(f"{limit.name!r} is at {limit.value:.7g}, {side} of {bound:.7g}.")
     if infeasible:
-        prices = [np.sum(np.abs(np.asarray(limit.multipliers) * limit.values)) for limit in found]
+        assert objective.limits is not None
+        sizes = np.where(objective.limits.present, objective.limits.size, 0).max(axis=0)
+        sizes = unflatten(sizes, row_shapes(objective.problem))
+        prices = [np.abs(limit.multipliers * sizes[limit.name]).sum() for limit in found]
         involved = [
             repr(limit.name)
             for limit, price in zip(found, prices, strict=True)
