@@ -1,0 +1,1 @@
+"""tbjax beside its peers. Run `python -m benchmarks`."""

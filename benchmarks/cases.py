@@ -1,0 +1,224 @@
+"""Each program on each problem. A case imports only what it runs, so that its memory is its own."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from benchmarks.measure import Measurement, timed
+from benchmarks.peers.seir import diffusion_problem
+
+CONTROLS = ("chemoprophylaxis", "treatment")
+BETA1 = (11.0, 15.0)
+"""The range of the variants' transmission rate."""
+
+
+class Size(NamedTuple):
+    """A problem of n×n cells or n variants. If `quick`, a call is repeated only once."""
+
+    n: int
+    steps: int
+    quick: bool = False
+
+    @property
+    def overrides(self) -> dict[str, Any]:
+        """What gives the diffusion scenarios this size."""
+        return {"space.shape": [self.n, self.n], "time.steps": self.steps}
+
+
+def peer_gradient(peer: str, size: Size) -> Measurement:
+    """The cost and its gradient by "numpy", "c" or "jax"."""
+    r, u = diffusion_problem(size.n, size.steps), _levels(size)
+
+    def prepare() -> Callable[[], Any]:
+        if peer == "jax":
+            from benchmarks.peers.plain_jax import plain_gradient
+
+            gradient, levels = plain_gradient(r), jax.device_put(tuple(u))
+            return lambda: jax.block_until_ready(gradient(levels))
+        from benchmarks.peers.c_gradient import c_gradient
+        from benchmarks.peers.numpy_sweep import NumpySweep
+
+        gradient = c_gradient(r) if peer == "c" else NumpySweep(r).gradient
+        return lambda: gradient(u)
+
+    jax = _jax() if peer == "jax" else None
+    cold, compiled, (cost, slopes) = timed(prepare, size.quick)
+    return Measurement(cold, compiled, [float(cost), *map(float, map(np.vdot, slopes, u))])
+
+
+def gradient(scenario: str, size: Size) -> Measurement:
+    """tbjax's cost and gradient."""
+    u = _levels(size)
+    levels = _jax().device_put(dict(zip(CONTROLS, u, strict=True)))
+    cold, compiled, (cost, slopes) = _gradient(lambda: _load(scenario, size), size, levels)
+    along = [float(np.vdot(slopes[name], v)) for name, v in zip(CONTROLS, u, strict=True)]
+    return Measurement(cold, compiled, [float(cost), *along])
+
+
+def peer_optimum(peer: str, size: Size) -> Measurement:
+    """The optimum by the sweep in "numpy" or "jax", or by "casadi"."""
+    r = diffusion_problem(size.n, size.steps)
+    if peer == "numpy":
+        from benchmarks.peers.numpy_sweep import NumpySweep
+
+        found = timed(lambda: NumpySweep(r).solve, size.quick)
+    elif peer == "jax":
+        from benchmarks.peers.plain_jax import plain_sweep
+
+        _jax()
+        found = timed(lambda: plain_sweep(r), size.quick)
+    else:
+        from benchmarks.peers.casadi_shooting import diffusion
+
+        found = timed(lambda: _bound(diffusion(r), []), size.quick)
+    cold, compiled, (cost, evaluations, *_) = found
+    return Measurement(cold, compiled, [cost], evaluations)
+
+
+def optimum(scenario: str, size: Size, dtype: str = "float64", jit: bool = False) -> Measurement:
+    """`tbjax.solve` with its defaults."""
+    jax = _jax()
+    from tbjax import solve
+
+    def prepare() -> Callable[[], Any]:
+        problem = _load(scenario, size).astype(dtype)
+        return _bound(jax.jit(solve) if jit else solve, problem, then=jax.block_until_ready)
+
+    with jax.enable_x64(dtype == "float64"):
+        cold, compiled, solution = timed(prepare, size.quick)
+    _require(solution.converged, f"tbjax did not converge on {scenario}")
+    return Measurement(cold, compiled, [float(solution.cost)], int(solution.evaluations))
+
+
+def command(size: Size) -> Measurement:
+    """Whole `tbjax solve diffusion` processes. The first fills an empty compile cache."""
+    words = [sys.executable, "-m", "tbjax", "solve", "diffusion", "--json"]
+    words += [f"--set={key}={value}" for key, value in size.overrides.items()]
+    with tempfile.TemporaryDirectory() as cache:
+        env = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache, "JAX_ENABLE_COMPILATION_CACHE": "1"}
+        env.pop("PYTHONDONTWRITEBYTECODE", None)
+        cold, compiled, output = timed(
+            lambda: lambda: subprocess.check_output(words, env=env), size.quick
+        )
+    reply = json.loads(output)
+    return Measurement(cold, compiled, [reply["cost"]], reply["evaluations"])
+
+
+def casadi_two_strain(size: Size) -> Measurement:
+    """One solve, or for n variants a loop over every tenth, with its time scaled up to all."""
+    from benchmarks.peers.casadi_shooting import two_strain
+
+    rates = np.linspace(*BETA1, size.n)[::10] if size.n > 1 else [13.0]
+
+    def prepare() -> Callable[[], Any]:
+        solve = two_strain(size.steps)
+        return lambda: [solve([rate])[:2] for rate in rates]
+
+    cold, compiled, found = timed(prepare, size.quick)
+    costs, iterations = zip(*found, strict=True)
+    rest = compiled * (size.n / len(rates) - 1)
+    return Measurement(cold + rest, compiled + rest, costs, max(iterations))
+
+
+def variants(size: Size) -> Measurement:
+    """n variants of the two-strain problem in one `vmap`."""
+    jax = _jax()
+    from tbjax import solve
+
+    def prepare() -> Callable[[], Any]:
+        problem = _load("two-strain", size)
+        every = jax.jit(jax.vmap(lambda rate: solve(problem.replace(parameters={"beta1": rate}))))
+        return _bound(every, np.linspace(*BETA1, size.n), then=jax.block_until_ready)
+
+    cold, compiled, found = timed(prepare, size.quick)
+    _require(found.converged.all(), "a variant did not converge")
+    return Measurement(cold, compiled, found.cost[::10].tolist(), int(found.evaluations.max()))
+
+
+def large_gradient(size: Size) -> Measurement:
+    """A gradient with 20 control intervals."""
+    return Measurement(*_gradient(lambda: _in_intervals(size), size)[:2])
+
+
+def large_solve(size: Size) -> Measurement:
+    """One iteration of `solve` with 20 control intervals. More would need no more memory."""
+    jax = _jax()
+    from tbjax import solve
+
+    def prepare() -> Callable[[], Any]:
+        problem = _in_intervals(size)
+        return lambda: int(jax.block_until_ready(solve(problem, max_iterations=1)).evaluations)
+
+    cold, compiled, evaluations = timed(prepare, size.quick)
+    return Measurement(cold, compiled, evaluations=evaluations)
+
+
+def sparse_regions(size: Size) -> Measurement:
+    """A gradient on n² regions, each of which meets and visits five others at random."""
+    import scipy.sparse
+
+    import tbjax
+
+    def problem() -> Any:
+        count, rng = size.n**2, np.random.default_rng(0)
+        ends = (np.repeat(np.arange(count), 5), rng.integers(count, size=5 * count))
+        links = scipy.sparse.coo_array((np.full(5 * count, 0.05), ends), (count, count))
+        space = tbjax.Regions(count, links + scipy.sparse.eye_array(count), links)
+        start = {"S": 45.0, "E": 0.0, "I": rng.random(count), "R": 0.0}
+        return _in_intervals(size).replace(space=space, initial=start)
+
+    return Measurement(*_gradient(problem, size)[:2])
+
+
+def _gradient(load: Callable[[], Any], size: Size, levels: Any = None) -> tuple[float, float, Any]:
+    jax = _jax()
+
+    def prepare() -> Callable[[], Any]:
+        problem = load()
+        evaluate = jax.jit(jax.value_and_grad(problem.cost))
+        return _bound(evaluate, levels or problem.constant_controls(0.3), jax.block_until_ready)
+
+    cold, compiled, found = timed(prepare, size.quick)
+    _require(all(np.isfinite(v).all() for v in jax.tree.leaves(found)), "a gradient is not finite")
+    return cold, compiled, found
+
+
+def _jax() -> Any:
+    """JAX in float64, with it and tbjax imported and started before any clock is."""
+    import jax
+
+    import tbjax.io.scenario  # noqa: F401
+
+    jax.config.update("jax_enable_x64", True)
+    jax.devices()
+    return jax
+
+
+def _load(scenario: str, size: Size, changes: dict[str, Any] | None = None) -> Any:
+    from tbjax import load
+
+    overrides = size.overrides if "diffusion" in scenario else {"time.steps": size.steps}
+    return load(scenario, overrides | (changes or {}))
+
+
+def _in_intervals(size: Size) -> Any:
+    return _load("diffusion", size, {f"controls.{name}.intervals": 20 for name in CONTROLS})
+
+
+def _levels(size: Size) -> np.ndarray:
+    return np.random.default_rng(0).uniform(0.1, 0.5, (2, size.steps, size.n, size.n))
+
+
+def _bound(function: Callable, argument: Any, then: Callable = lambda r: r) -> Callable[[], Any]:
+    return lambda: then(function(argument))
+
+
+def _require(holds: Any, fault: str) -> None:
+    if not holds:
+        raise RuntimeError(f"The measurement is void: {fault}.")

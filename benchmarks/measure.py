@@ -1,0 +1,75 @@
+"""What is measured of one case, and how."""
+
+import dataclasses
+import multiprocessing
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+REPEAT_SECONDS = 3.0
+"""A call is repeated for about this long."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Measurement:
+    """One program on one problem.
+
+    Attributes:
+        cold: Seconds to the first answer, with set-up and compilation.
+        compiled: The median seconds of the later answers.
+        answer: Numbers that every program on the same problem must agree on.
+        evaluations: Gradients, sweeps or Newton iterations, for a solve.
+        memory: The peak bytes of the whole process, or of the GPU if one did the work.
+    """
+
+    cold: float
+    compiled: float
+    answer: Sequence[float] = ()
+    evaluations: int | None = None
+    memory: float | None = None
+
+
+def timed(prepare: Callable[[], Callable[[], T]], quick: bool) -> tuple[float, float, T]:
+    """The cold and compiled seconds of the call that `prepare` returns, and its result.
+
+    A call that takes longer than ten seconds and compiles nothing is not repeated.
+    """
+    began = time.perf_counter()
+    call = prepare()
+    first, result = _once(call)
+    cold, later = time.perf_counter() - began, []
+    if first > 10 and "jax" not in sys.modules:
+        return cold, first, result
+    while not later or not (quick or sum(later) > REPEAT_SECONDS):
+        del result
+        seconds, result = _once(call)
+        later.append(seconds)
+    return cold, statistics.median(later), result
+
+
+def _once(call: Callable[[], T]) -> tuple[float, T]:
+    began = time.perf_counter()
+    result = call()
+    return time.perf_counter() - began, result
+
+
+def in_new_process(case: Callable[[], Measurement]) -> Measurement:
+    """Run a case where nothing has been compiled or allocated before, and add its peak memory."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_memory, case).result()
+
+
+def _with_memory(case: Callable[[], Measurement]) -> Measurement:
+    measurement = case()
+    processes = (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    peak = max(resource.getrusage(who).ru_maxrss for who in processes)
+    peak *= 1 if sys.platform == "darwin" else 1024
+    jax: Any = sys.modules.get("jax")
+    on_device = jax and (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
+    return dataclasses.replace(measurement, memory=on_device or peak)

@@ -1,0 +1,106 @@
+"""The tables and the plot of `docs/performance.md`."""
+
+import contextlib
+import importlib.metadata
+import math
+import os
+import platform
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from benchmarks.sections import TBJAX, Results, Section, Target
+from tbjax.io.files import writing
+
+PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
+PLOT = "images/performance.png"
+MEASURED = re.compile(r"(?<=<!-- measured -->\n).*(?=<!-- end of measured -->)", re.S)
+
+Run = Sequence[tuple[Section, Results]]
+
+
+def machine(device: str) -> str:
+    """The hardware and the versions."""
+    processor = platform.processor() or platform.machine()
+    with contextlib.suppress(OSError, IndexError):
+        processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
+    versions = (f"{name} {importlib.metadata.version(name)}" for name in ("JAX", "NumPy", "CasADi"))
+    return (
+        f"Measured on {os.cpu_count()} cores of {processor}, with Python "
+        f"{platform.python_version()}, {', '.join(versions)}. JAX computed on: {device}."
+    )
+
+
+def targets_table(run: Run) -> str:
+    """Every target whose cases were run, and whether it was met."""
+    rows = []
+    for section, results in run:
+        for target in section.targets:
+            with contextlib.suppress(KeyError):  # a peer that this machine cannot run
+                rows.append(_target_row(target, target.figure(results)))
+    return _table(["target", "asked", "measured", "result"], rows) if rows else ""
+
+
+def _target_row(target: Target, figure: float) -> list[str]:
+    asked = f"≥ {target.least:.3g}" if math.isfinite(target.least) else f"≤ {target.most:.3g}"
+    if math.isnan(figure):
+        return [target.what, asked + target.unit, "–", "not measured"]
+    verdict = "met" if target.least <= figure <= target.most else "**missed**"
+    return [target.what, asked + target.unit, f"{figure:.3g}{target.unit}", verdict]
+
+
+def section_table(section: Section, results: Results) -> str:
+    """The times and memory of each program."""
+    rows = [
+        [
+            name,
+            _seconds(m.cold),
+            _seconds(m.compiled),
+            "–" if m.evaluations is None else str(m.evaluations),
+            "–" if m.memory is None else f"{m.memory / 1e6:,.0f} MB",
+        ]
+        for name, m in results.items()
+    ]
+    return _table([section.title, "cold", "compiled", "iterations", "peak memory"], rows)
+
+
+def write(run: Run, about: str, folder: Path) -> None:
+    """Write the page, with these figures in place of its last ones, and the plot."""
+    plot = f"![The compiled time of each program, on a logarithmic axis]({PLOT})"
+    parts = [about, targets_table(run), plot, *(section_table(*part) for part in run)]
+    measured = "\n" + "\n\n".join(filter(None, parts)) + "\n\n"
+    text = MEASURED.sub(lambda _: measured, PAGE.read_text(encoding="utf-8"))
+    with writing(folder / PLOT, overwrite=True) as partial:
+        _plot([part for part in run if TBJAX in part[1]] or run, partial)
+    with writing(folder / PAGE.name, overwrite=True) as partial:
+        partial.write_text(text, encoding="utf-8")
+
+
+def _plot(run: Run, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    heights = [len(results) + 0.4 for _, results in run]
+    figure = Figure((7.5, 0.27 * sum(heights) + 0.3 * len(run) + 0.6), layout="constrained")
+    panels = figure.subplots(len(run), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    for axes, (section, results) in zip(panels, run, strict=True):
+        for row, (name, m) in enumerate(results.items()):
+            axes.plot(m.compiled, row, "o", color="#0072b2" if TBJAX in name else "0.45")
+            axes.annotate(
+                _seconds(m.compiled), (m.compiled, row), (7, -3), textcoords="offset points"
+            )
+        axes.set_yticks(range(len(results)), list(results))
+        axes.set(xscale="log", ylim=(len(results) - 0.3, -0.7), xmargin=0.15)
+        axes.set_title(section.title, loc="left", fontsize="medium", fontweight="bold")
+        axes.grid(axis="x", color="0.92")
+        axes.spines[["top", "right"]].set_visible(False)
+    panels[-1].set_xlabel("seconds, once compiled")
+    figure.savefig(path, dpi=110)
+
+
+def _seconds(value: float) -> str:
+    return f"{value * 1e3:.3g} ms" if value < 0.9995 else f"{value:.3g} s"
+
+
+def _table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    rule = ["---", *["--:"] * (len(columns) - 1)]
+    return "\n".join(f"| {' | '.join(row)} |" for row in (columns, rule, *rows))

@@ -1,0 +1,1 @@
+"""The same problems, written without tbjax as a careful modeller would write them."""

@@ -1,0 +1,174 @@
+"""Which cases are compared with which, and the targets that they are held to."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
+
+from benchmarks import cases
+from benchmarks.cases import Size
+from benchmarks.measure import Measurement
+
+Results = Mapping[str, Measurement]
+
+
+class Target(NamedTuple):
+    """A figure of a section's results, and the range in which it is met."""
+
+    what: str
+    figure: Callable[[Results], float]
+    least: float = -math.inf
+    most: float = math.inf
+    unit: str = "×"
+
+
+class Section(NamedTuple):
+    """Programs whose answers must agree with the first's, to a relative `tolerance`."""
+
+    title: str
+    cases: dict[str, Callable[[], Measurement]]
+    targets: list[Target]
+    tolerance: float = 1e-6
+
+
+NUMPY, PLAIN, C, CASADI = "NumPy", "plain JAX", "C, one core", "CasADi and IPOPT"
+TBJAX, FLOWS, JIT = "tbjax", "tbjax, flows in a file", "tbjax, under jit"
+FLOAT32, COMMAND = "tbjax, float32", "tbjax, whole command"
+
+
+def sections(quick: bool) -> dict[str, Section]:
+    """Every section by name, at full size or at one that only shows that the programs agree."""
+
+    def size(full: tuple[int, int], small: tuple[int, int] = (6, 50)) -> Size:
+        return Size(*(small if quick else full), quick)
+
+    grid, one, many = size((50, 500)), size((1, 100), (1, 20)), size((1000, 100), (20, 20))
+    return {
+        "gradient": _gradient(grid),
+        "optimum": _optimum(grid),
+        "small-grid": _small_grid(size((40, 50))),
+        "two-strain": _two_strain(one),
+        "variants": _variants(many),
+        "scaling": _scaling([size((n, 500), (n // 10, 50)) for n in (50, 200, 500)]),
+        "memory": _memory(size((512, 1000)), size((100, 500))),
+    }
+
+
+def _gradient(size: Size) -> Section:
+    programs = {
+        NUMPY: partial(cases.peer_gradient, "numpy", size),
+        PLAIN: partial(cases.peer_gradient, "jax", size),
+        C: partial(cases.peer_gradient, "c", size),
+        TBJAX: partial(cases.gradient, "diffusion", size),
+        FLOWS: partial(cases.gradient, "diffusion-flows", size),
+    }
+    targets = [
+        Target("A gradient, faster than NumPy's", _ratio(NUMPY, TBJAX), least=5),
+        Target("A gradient, slower than C's", _ratio(TBJAX, C), most=2),
+        Target("Flows in a file, slower than built in", _ratio(FLOWS, TBJAX), most=1.1),
+    ]
+    return Section(f"Cost and gradient, {_grid(size)}", programs, targets, 1e-11)
+
+
+def _optimum(size: Size) -> Section:
+    programs = {
+        NUMPY: partial(cases.peer_optimum, "numpy", size),
+        PLAIN: partial(cases.peer_optimum, "jax", size),
+        TBJAX: partial(cases.optimum, "diffusion", size),
+        FLOWS: partial(cases.optimum, "diffusion-flows", size),
+        FLOAT32: partial(cases.optimum, "diffusion", size, "float32"),
+        COMMAND: partial(cases.command, size),
+    }
+
+    def error(results: Results) -> float:
+        return abs(results[FLOAT32].answer[0] / results[TBJAX].answer[0] - 1)
+
+    targets = [
+        Target("The optimum, sooner than the NumPy sweep", _ratio(NUMPY, TBJAX), least=15),
+        Target("The second whole command, sooner than that", _ratio(NUMPY, COMMAND), least=4),
+        Target("The relative error of float32's least cost", error, most=1e-4, unit=""),
+    ]
+    return Section(f"Optimum, {_grid(size)}", programs, targets)
+
+
+def _small_grid(size: Size) -> Section:
+    programs = {
+        NUMPY: partial(cases.peer_optimum, "numpy", size),
+        CASADI: partial(cases.peer_optimum, "casadi", size),
+        TBJAX: partial(cases.optimum, "diffusion", size),
+    }
+    return Section(f"Optimum, {_grid(size)}", programs, [])
+
+
+def _two_strain(size: Size) -> Section:
+    programs = {
+        CASADI: partial(cases.casadi_two_strain, size),
+        TBJAX: partial(cases.optimum, "two-strain", size),
+        JIT: partial(cases.optimum, "two-strain", size, jit=True),
+    }
+    targets = [
+        Target("Two strains, sooner than CasADi", _ratio(CASADI, JIT), least=8),
+        Target("The same, with `solve`'s set-up in Python", _ratio(CASADI, TBJAX), least=8),
+    ]
+    return Section(f"Two strains, {size.steps} RK4 steps", programs, targets)
+
+
+def _variants(size: Size) -> Section:
+    programs = {
+        CASADI: partial(cases.casadi_two_strain, size),
+        TBJAX: partial(cases.variants, size),
+    }
+    target = Target(f"{size.n:,} variants, sooner than CasADi", _ratio(CASADI, TBJAX), least=50)
+    return Section(f"{size.n:,} variants of two strains", programs, [target])
+
+
+def _scaling(sizes: list[Size]) -> Section:
+    programs = {_grid(size): partial(cases.large_gradient, size) for size in sizes}
+    small, large = sizes[0], sizes[-1]
+    target = Target(
+        f"Time per cell and step, from {small.n}×{small.n} to {large.n}×{large.n}",
+        lambda results: _ratio(_grid(large), _grid(small))(results) * (small.n / large.n) ** 2,
+        most=2,
+    )
+    return Section("tbjax's gradient, 20 control intervals", programs, [target])
+
+
+def _memory(grid: Size, regions: Size) -> Section:
+    gradient, solve = f"gradient, {_grid(grid)}", "`solve`, the same"
+    sparse = f"gradient, {regions.n**2:,} sparse regions, {regions.steps} steps"
+    programs = {
+        gradient: partial(cases.large_gradient, grid),
+        solve: partial(cases.large_solve, grid),
+        sparse: partial(cases.sparse_regions, regions),
+    }
+
+    def within(what: str, case: str, limit: float) -> Target:
+        return Target(
+            what, lambda results: (results[case].memory or math.nan) / 1e9, most=limit, unit=" GB"
+        )
+
+    targets = [
+        within(f"Memory of a gradient on {grid.n}×{grid.n}", gradient, 2),
+        within("That of `solve`, below every state's", solve, 32e-9 * grid.n**2 * grid.steps),
+        within("That of sparse regions, below one dense matrix's", sparse, 8e-9 * regions.n**4),
+    ]
+    return Section("tbjax's memory, 20 control intervals", programs, targets)
+
+
+def disagreements(section: Section, results: Results) -> list[str]:
+    """A sentence for each program whose answer is not the first one's."""
+    (first, expected), *others = ((name, m.answer) for name, m in results.items())
+    return [
+        f"{section.title}: {name} gives {found:.12g}, and {first} {wanted:.12g}."
+        for name, answer in others
+        for found, wanted in zip(answer, expected, strict=True)
+        if not math.isclose(found, wanted, rel_tol=1e-4 if name == FLOAT32 else section.tolerance)
+    ]
+
+
+def _ratio(slower: str, faster: str) -> Callable[[Results], float]:
+    return lambda results: results[slower].compiled / results[faster].compiled
+
+
+def _grid(size: Size) -> str:
+    return f"{size.n}×{size.n} cells, {size.steps:,} steps"
