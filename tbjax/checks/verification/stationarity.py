@@ -9,6 +9,8 @@ from tbjax.checks.verification.candidate import Candidate
 from tbjax.checks.verification.report import Line, judged, skipped
 
 LANCZOS_STEPS = 30
+NOISY_LANCZOS_STEPS = 10
+"""With noise the products are rough differences, which more steps would not sharpen."""
 FLAT = 1e-3
 """A curvature that is smaller than this share of the largest counts as none."""
 
@@ -54,7 +56,8 @@ def curvature(candidate: Candidate) -> Line:
         return candidate.hessian_times(full)[free] / root
 
     first = np.random.default_rng(0).normal(size=len(root))
-    values = _ritz_values(times, allowed, first, min(directions, LANCZOS_STEPS))
+    count = NOISY_LANCZOS_STEPS if candidate.problem.noise else LANCZOS_STEPS
+    values = _ritz_values(times, allowed, first, min(directions, count))
     if not np.isfinite(values).all():
         return skipped("curvature", "The cost has no finite second derivative here.")
     flat = max(FLAT, candidate.tol**0.5) if candidate.problem.noise else FLAT

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from tbjax.analysis.reproduction import r0
+from tbjax.analysis.sensitivity import r0_along
 from tbjax.models.papers.case import Case, Chart, Claim, Curves, Study
 from tbjax.problem.problem import Problem
 
@@ -53,16 +54,15 @@ def _levels(study: Study) -> tuple[np.ndarray, np.ndarray]:
 def _r0_against_beta(study: Study) -> Curves:
     betas = np.linspace(0, 0.02, 11)
     problems = [study.problem.replace(parameters={"beta": beta}) for beta in betas]
-    return {"without control": (betas, [float(r0(problem)) for problem in problems])}
+    return {"without control": (betas, [r0(problem) for problem in problems])}
 
 
 def _r0_over_time(study: Study) -> Curves:
-    problem, times = study.problem, study.controlled.times
-    free = problem.control_shapes
-    levels = [dict(zip(("u1", "u2"), u, strict=True)) for u in zip(*_levels(study), strict=True)]
-    along = [float(r0(problem, {name: u[name] for name in free})) for u in levels]
-    idle = np.full(len(times), float(r0(problem)))
-    return {"with control": (times, along), "without control": (times, idle)}
+    problem, starts = study.problem, study.controlled.times[:-1]
+    return {
+        "with control": (starts, r0_along(problem, study.solution.controls)),
+        "without control": (starts, r0_along(problem, problem.uncontrolled())),
+    }
 
 
 _MEASURES = (
