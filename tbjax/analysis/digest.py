@@ -119,7 +119,9 @@ def digest(problem: Problem, plan: Controls | Policy, frames: Sequence[int] | No
     error = None if error is None else float(error)
     limited = jax.device_get(_limited(problem, plan)) if problem.constraints else (None, None)
     costs = costs if problem.uncertain else None
-    return Digest(state, applied, *curves, *bands, *limited, costs, float(cost), error, fault)
+    return Digest._make(
+        [state, applied, *curves, *bands, *limited, costs, float(cost), error, fault]
+    )
 
 
 def _curve_values(problem: Problem) -> int:

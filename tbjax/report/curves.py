@@ -110,6 +110,8 @@ def convergence(dataset: xr.Dataset) -> Figure:
     right.semilogy(work, np.maximum(residual, floor), label=plain(dataset.attrs["solver"]), **marks)
     if (zero := residual == 0).any():
         right.plot(work[zero], np.full(zero.sum(), floor), "v", color=COLOURS[0], label="exactly 0")
+    if np.isnan(residual).all():
+        right.set_ylim(tol / 10, tol * 10)
     right.axhline(tol, color=COLOURS[-1], linestyle="--", linewidth=1, label="tolerance")
     right.set(ylabel="residual")
     right.minorticks_off()

@@ -1,7 +1,7 @@
 """A result over space and time: a row of maps for each compartment and each control."""
 
 from collections.abc import Sequence
-from itertools import groupby
+from itertools import cycle, groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +12,9 @@ from tbjax.errors import InputError
 from tbjax.io.results.storage import check_result
 from tbjax.report.atlas import Atlas, Scale
 from tbjax.report.runs import active_controls, chosen, labels, run_captions
-from tbjax.report.style import new_figure, new_panels, plain, with_unit
+from tbjax.report.style import DASHES, new_figure, new_panels, plain, with_unit
 
+MOST_PROFILES = 6
 MOST_BANDS = 500
 """A picture of a line's history has room for so many times."""
 
@@ -37,7 +38,8 @@ def maps(
     """Maps of compartments and controls over time, with one colour scale for each.
 
     Places that lie along one axis (a line, or regions with no outlines) get one picture for each
-    name, with time across. With noise or an ensemble, a map is the mean.
+    name, with time across, or a curve for each time if there are at most six. With noise or an
+    ensemble, a map is the mean.
 
     Args:
         names: The compartments and controls to draw. By default, all.
@@ -106,14 +108,10 @@ def moment(time: float, unit: str | None) -> str:
 
 
 def draw_rows(atlas: Atlas, rows: list[Row], times: np.ndarray, unit: str | None) -> Figure:
-    """A row of maps for each quantity, or one picture for each if the places make no map."""
+    """A row of maps for each quantity, or one panel for each if the places make no map."""
     if not atlas.flat:
-        figure, panels = new_panels(len(rows), (4.2, max(2.8, 1.1 + 0.16 * atlas.names_shown)))
-        for one, row in zip(panels, rows, strict=True):
-            atlas.draw_history(one, row.fields, _spans(times, row.held), row.scale)
-            row.scale.draw(one)
-            one.set(title=_title(row, 36), xlabel=with_unit("time", unit))
-        return figure
+        draw = _profiles if len(times) <= MOST_PROFILES else _histories
+        return draw(atlas, rows, times, unit)
     width = 1.2 / max(atlas.ratio, 0.6) ** 0.5
     margins = 1.55 + 0.075 * max(len(line) for row in rows for line in _title(row, 18).split("\n"))
     figure, axes = new_figure(len(rows), len(times))
@@ -136,20 +134,36 @@ def draw_rows(atlas: Atlas, rows: list[Row], times: np.ndarray, unit: str | None
     return figure
 
 
+def _histories(atlas: Atlas, rows: list[Row], times: np.ndarray, unit: str | None) -> Figure:
+    figure, panels = new_panels(len(rows), (4.2, max(2.8, 1.1 + 0.16 * atlas.names_shown)))
+    for one, row in zip(panels, rows, strict=True):
+        changes = times[1:] if row.held else (times[:-1] + times[1:]) / 2
+        spans = np.concatenate([times[:1], changes, times[-1:]])
+        atlas.draw_history(one, row.fields, spans, row.scale)
+        row.scale.draw(one)
+        one.set(title=_title(row, 36), xlabel=with_unit("time", unit))
+    return figure
+
+
+def _profiles(atlas: Atlas, rows: list[Row], times: np.ndarray, unit: str | None) -> Figure:
+    figure, panels = new_panels(len(rows), (max(4.2, 0.16 * atlas.names_shown), 3.2))
+    for one, row in zip(panels, rows, strict=True):
+        for time, field, dash in zip(times, row.fields, cycle(DASHES)):
+            line = atlas.draw(one, field, row.scale)[0]
+            line.set_label(plain(moment(time, unit)))
+            if line.get_linestyle() == "-":
+                line.set_linestyle(dash)
+        one.set_title(_title(row, 36))
+    panels[0].legend(frameon=False, fontsize=8)
+    return figure
+
+
 def _nearest(frames: np.ndarray, times: Sequence[float]) -> np.ndarray:
     asked, end = np.ravel(times), frames[-1]
     numbers = asked.size and asked.dtype.kind in "iuf"
     if not numbers or not ((asked >= 0) & (asked <= end * (1 + 1e-6))).all():
         raise InputError(f"times must be one or more numbers from 0 to {end:g}, not {times}.")
     return np.unique(np.abs(frames[:, None] - asked).argmin(axis=0))
-
-
-def _spans(times: np.ndarray, held: bool) -> np.ndarray:
-    """Where each time's band begins, and where the last one ends."""
-    if len(times) == 1:
-        return times[0] + np.array([-0.5, 0.5])
-    changes = times[1:] if held else (times[:-1] + times[1:]) / 2
-    return np.concatenate([times[:1], changes, times[-1:]])
 
 
 def _title(row: Row, width: int) -> str:

@@ -63,7 +63,7 @@ def page(dataset: xr.Dataset, verification: Verification | str) -> str:
         }
         for stem, figure in result_figures(dataset).items()
     ]
-    source = importlib.resources.files(__package__).joinpath("page.html").read_text("utf-8")
+    source = importlib.resources.files("tbjax.report").joinpath("page.html").read_text("utf-8")
     options: Any = {"autoescape": True, "undefined": jinja2.StrictUndefined, "trim_blocks": True}
     text = jinja2.Template(source, **options).render(
         name=dataset.attrs.get("name", "Result"),

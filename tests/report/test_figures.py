@@ -110,6 +110,14 @@ def test_a_line_is_drawn_against_time_up_to_the_horizon():
     assert_array_equal(axes.collections[0].get_array(), data.state.sel(compartment="I")[0].T)
 
 
+def test_a_line_at_a_few_times_is_a_curve_for_each():
+    data = results.line().dataset
+    figure = plot.maps(data, "I", times=[0, 10])
+    drawn = [line.get_ydata() for line in figure.axes[0].lines]
+    assert_array_equal(drawn, data.state.sel(compartment="I", frame=[0, 10])[0])
+    assert {"t = 0 year", "t = 10 year", "per unit length"} <= words(figure)
+
+
 def test_outlines_are_filled_by_value_with_their_holes_empty():
     figure = plot.maps(results.outlined().dataset, "I", times=[0])
     canvas, axes = FigureCanvasAgg(figure), figure.axes[0]
@@ -150,6 +158,15 @@ def test_convergence_is_against_evaluations():
     cost, residual = plot.convergence(data).axes
     assert_array_equal(cost.lines[0].get_data(), [data.history_evaluations, data.history_cost])
     assert residual.get_yscale() == "log" and residual.lines[-1].get_ydata()[0] == data.tol
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_solve_that_was_never_finite_still_has_its_figure():
+    data = results.grid().dataset.isel(iteration=[0])
+    data = data.assign(
+        history_cost=data.history_cost * np.nan, history_residual=data.history_residual + np.inf
+    )
+    assert "tolerance" in words(plot.convergence(data))
 
 
 def test_differences_share_a_scale_about_zero():

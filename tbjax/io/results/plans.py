@@ -31,9 +31,10 @@ def add_plan(result: xr.Dataset, problem: Problem, plan: Controls | Policy) -> N
                 result[f"levels_{index}"] = (dims, np.asarray(plan[name]), attrs)
         return
     result.attrs["policy"] = getattr(plan, "__name__", type(plan).__name__)
+    network: Any = plan
     # A network takes the scale of its inputs from its problem, so only this one's can be rebuilt.
-    if type(plan) is NeuralPolicy and eqx.tree_equal(plan.problem.held, problem):
-        for depth, (weight, bias) in enumerate(plan.layers):
+    if type(plan) is NeuralPolicy and eqx.tree_equal(network.problem.held, problem):
+        for depth, (weight, bias) in enumerate(network.layers):
             dims = (f"unit_{depth}", f"unit_{depth + 1}")
             result[f"weight_{depth}"] = (dims, np.asarray(weight))
             result[f"bias_{depth}"] = (dims[1], np.asarray(bias))
