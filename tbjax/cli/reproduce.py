@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING
 
 from tbjax.cli import options
 from tbjax.cli.folder import Folder
-from tbjax.cli.output import Outcome, progress_bar, table
+from tbjax.cli.output import Outcome, progress_bar
+from tbjax.cli.tables import shown
 
 if TYPE_CHECKING:
     from tbjax.io.reproduce import Replication
@@ -41,7 +42,7 @@ def run(args: argparse.Namespace) -> Outcome:
     return folder.close(
         Outcome(
             {"paper": found.paper, "cases": found.cases, "claims": claims},
-            [table(*part) for part in found._tables() if part.rows],
+            shown(found),
             " ".join(failures) or None,
         )
     )

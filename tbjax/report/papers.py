@@ -13,7 +13,7 @@ from tbjax.report.maps import has_maps, maps
 from tbjax.report.runs import labels
 from tbjax.report.style import DASHES, drawable, new_panels, plain
 
-_OF_A_RESULT = ("totals", "controls", "maps", "maps-uncontrolled")
+_OF_A_RESULT = ("totals", "controls", "maps")
 
 
 def paper_stems(cases: Sequence[Case]) -> list[str]:
@@ -23,18 +23,12 @@ def paper_stems(cases: Sequence[Case]) -> list[str]:
 
 
 def paper_figures(replication: Replication) -> Iterator[tuple[str, Figure]]:
-    """Each figure with its name. Strategies share their uncontrolled maps, which come once."""
-    drawn = []
+    """Each figure with its name."""
     for name, result in replication.results.items():
         yield f"{name}-totals", totals(result)
         yield f"{name}-controls", controls(result)
         if has_maps(result):
-            yield f"{name}-maps", maps(result)
-            idle = result["state"].sel(run="uncontrolled")
-            if not any(abs(idle - other).max() <= 1e-5 * abs(other).max() for other in drawn):
-                drawn.append(idle)
-                compartments = labels(result, "compartment")
-                yield f"{name}-maps-uncontrolled", maps(result, compartments, run="uncontrolled")
+            yield f"{name}-maps", maps(result, runs=labels(result, "run"))
     for name, drawing in replication.charts.items():
         yield name, _chart(drawing)
 

@@ -107,7 +107,7 @@ def test_lattice(cli, tmp_path):
     assert reply.status == 0 and both == pytest.approx(5898.901722) and both < min(single)
     claims = reply.json["claims"]
     assert [claims[i]["computed"] for i in (0, 1, 3)] == pytest.approx([42, 1.59, 13.2], abs=0.05)
-    assert [path.name for path in tmp_path.glob("*uncontrolled*")] == ["both-maps-uncontrolled.png"]
+    assert len(list(tmp_path.glob("*-maps.png"))) == 3
 
 
 @pytest.mark.slow

@@ -108,7 +108,7 @@ CASES = (
     ),
     Case(
         "printed-cost",
-        "Figs. 3, 4 and 6: Fig. 5 with the printed cost, for one year",
+        "Figs. 3, 4 and 6: the printed cost, 4 people",
         "stochastic",
         _setting(5, 0.08, 1) | {"cost.running": PRINTED, "time.horizon": 1},
         (
