@@ -1,0 +1,58 @@
+from functools import partial
+
+import pytest
+
+from benchmarks import cases, page
+from benchmarks.__main__ import main
+from benchmarks.measure import Measurement, in_new_process
+from benchmarks.sections import FLOWS, NUMPY, TBJAX, C, disagreements, sections
+
+SECTIONS = sections(quick=True)
+
+
+def test_the_peers_agree_with_tbjax(capsys):
+    assert main(["--quick", "gradient", "small-grid"]) == 0
+    assert "| CasADi and IPOPT |" in capsys.readouterr().out
+
+
+def test_casadi_has_the_same_two_strain_problem():
+    import tbjax
+    from benchmarks.peers.casadi_shooting import two_strain
+
+    cost, _, levels = two_strain(20)([13.0])
+    problem = tbjax.load("two-strain", {"time.steps": 20})
+    found = problem.cost({"u1": levels[:, 0], "u2": levels[:, 1]})
+    assert float(found) == pytest.approx(cost, rel=1e-9)
+
+
+def test_float32_converges_to_the_cost_of_float64():
+    size = cases.Size(6, 50, quick=True)
+    single, double = (cases.optimum("diffusion", size, d).answer for d in ("float32", "float64"))
+    assert single != double
+    assert single == pytest.approx(double, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_every_section_runs(tmp_path):
+    assert main(["--quick", "--out", str(tmp_path)]) == 0
+    assert (tmp_path / page.PLOT).exists()
+
+
+def test_a_case_in_its_own_process_has_a_peak_memory():
+    found = in_new_process(partial(cases.peer_gradient, "numpy", cases.Size(6, 50, quick=True)))
+    assert found.memory > 1e7
+
+
+def test_a_wrong_answer_is_caught():
+    results = {NUMPY: Measurement(1, 1, [100.0]), TBJAX: Measurement(1, 1, [100.001])}
+    assert "tbjax gives 100.001" in disagreements(SECTIONS["optimum"], results)[0]
+
+
+def test_the_page_says_which_targets_are_missed_and_keeps_its_prose(tmp_path):
+    seconds = {NUMPY: 0.6, C: 0.04, TBJAX: 0.1, FLOWS: 0.1}
+    results = {name: Measurement(1.0, value) for name, value in seconds.items()}
+    page.write([(SECTIONS["gradient"], results)], "On some machine.", tmp_path)
+    text = (tmp_path / "performance.md").read_text(encoding="utf-8")
+    assert "| A gradient, faster than NumPy's | ≥ 5× | 6× | met |" in text
+    assert "| A gradient, slower than C's | ≤ 2× | 2.5× | **missed** |" in text
+    assert "GPU speed is unmeasured" in text
