@@ -43,7 +43,34 @@ class Objective(eqx.Module):
 
     def residual(self, controls: Controls, gradient: Controls) -> Scalar:
         """max|clip(u − gradient / scale) − u|, which is 0 exactly at a Pontryagin point."""
-        return distance(self.descend(controls, gradient), controls)
+
+        def step(u: Array, g: Array, scale: Array, low: Array, high: Array) -> Array:
+            return jnp.clip(-g / scale, low - u, high - u)  # a huge u must not swallow its step
+
+        steps = jax.tree.map(step, controls, gradient, self.scale, self.low, self.high)
+        return self.length(steps, controls)
+
+    def length(self, steps: Controls, controls: Controls) -> Scalar:
+        """The largest step from some controls, in their `units`."""
+        units = self.units(controls)
+        return jnp.stack([_largest(step) / units[name] for name, step in steps.items()]).max()
+
+    def units(self, controls: Controls) -> dict[str, Scalar]:
+        """What each control's residual counts in: 1, unless its range is far from that.
+
+        A tolerance would otherwise let a tiny rate be anything, and ask for too many digits of a
+        number of doses.
+        """
+
+        def unit(u: Array, low: Array, high: Array) -> Scalar:
+            width = (high - low).max()
+            return jax.lax.cond(
+                jnp.isfinite(width) & (width > 1e3),
+                lambda: jnp.maximum(1, jnp.abs(u).max() / 1e3),
+                lambda: jnp.where(width > 0, jnp.minimum(1, 100 * width), 1),
+            )
+
+        return jax.tree.map(unit, controls, self.low, self.high)
 
     def spans(self, cost: Scalar) -> Controls:
         """How far each level may be expected to move: across its bounds, if it could pay to."""
@@ -103,12 +130,11 @@ def gradient_work(problem: Problem) -> float:
 
 def distance(a: Any, b: Any) -> Scalar:
     """The largest difference between two pytrees. It is NaN or infinite if any difference is."""
+    return jnp.stack([_largest(gap) for gap in jax.tree.leaves(difference(a, b))]).max()
 
-    def largest(a: jax.Array, b: jax.Array) -> Scalar:
-        gap = jnp.abs(a - b)
-        return jnp.where(jnp.isnan(gap), jnp.inf, gap).max()  # XLA's max may drop a NaN
 
-    return jnp.max(jnp.stack(jax.tree.leaves(jax.tree.map(largest, a, b))))
+def _largest(values: Array) -> Scalar:
+    return jnp.where(jnp.isnan(values), jnp.inf, jnp.abs(values)).max()  # XLA's max may drop a NaN
 
 
 def inner(a: Any, b: Any) -> Scalar:

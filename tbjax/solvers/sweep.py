@@ -14,7 +14,7 @@ from tbjax.problem.costates import backward
 from tbjax.problem.problem import Problem
 from tbjax.problem.values import as_value
 from tbjax.solvers.base import Info, Solver
-from tbjax.solvers.objective import Objective, difference, distance, inner
+from tbjax.solvers.objective import Objective, difference, inner
 from tbjax.solvers.safeguard import Safeguard, part_way
 
 
@@ -65,9 +65,8 @@ class Sweep(Solver):
             cost, gradient = objective.evaluate(controls)
             return cost, objective.descend(controls, gradient)
         cost, gradient, law, _ = backward(objective.problem, controls, adjoint)
-        return cost, objective.descend(controls, gradient) if law is None else objective.project(
-            law
-        )
+        target = objective.descend(controls, gradient) if law is None else objective.project(law)
+        return cost, target
 
     def init(self, objective: Objective, start: Controls) -> SweepState:
         dtype = objective.problem.dtype
@@ -98,7 +97,7 @@ class Sweep(Solver):
             accepted, (trial, target), (state.controls, state.target)
         )
         guard = guard.after(accepted, cost, slope)
-        change = distance(target, controls)
+        change = objective.length(difference(target, controls), controls)
         # The margin keeps rounding from putting the true residual just outside the tolerance.
         info = Info(guard.cost, change, change <= 0.9 * objective.tol, guard.stalled)
         return SweepState(controls, target, relaxation, guard), info
