@@ -49,7 +49,7 @@ class Branches:
         sick = self.steady.infected
         slopes = self.steady.residual(free, self.dial(theta)[0])[1]
         rates, modes = np.linalg.eig(np.nan_to_num(slopes[np.ix_(sick, sick)]))
-        v, mix = free / self.steady.people, np.abs(modes[:, rates.real.argmax()])
+        v, mix = free / self.steady.people, np.abs(modes[:, np.real(rates).argmax()])
         v[sick] = mix / mix.sum()
         node = node_near(self, np.append(v, [share, theta]), np.eye(len(v) + 2)[-2])
         # Where no branch begins, as without births, Newton's method may land on some other.
@@ -58,7 +58,7 @@ class Branches:
     def through(self, x: Vector, theta: float, heading: int = 1) -> Node | None:
         """The node near an endemic state, with a tangent along which θ rises or falls."""
         sick, people = self.steady.infected, self.steady.people
-        if not (share := x @ sick / people) > SEED**2:
+        if not (share := float(x @ sick) / people) > SEED**2:
             return None
         v = np.append(x / people / np.where(sick, share, 1), [share, theta])
         node = node_near(self, v, heading * np.eye(len(v))[-1])

@@ -86,7 +86,7 @@ def between(curve: Curve, a: Node, b: Node, function: Callable[[Node], float]) -
     chord = b.point - a.point
 
     def at(share: float) -> Node:
-        node = {0: a, 1: b}.get(share) or node_near(curve, a.point + share * chord, a.tangent)
+        node = {0.0: a, 1.0: b}.get(share) or node_near(curve, a.point + share * chord, a.tangent)
         if node is None:
             raise _Lost
         return node

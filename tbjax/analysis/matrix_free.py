@@ -1,6 +1,7 @@
 """An endemic equilibrium and its stability, on a space too large for a stored Jacobian."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -74,17 +75,17 @@ class MatrixFree:
 
 
 @eqx.filter_jit
-def _slope(frozen: Frozen, x: Stack, v: Stack) -> tuple[Stack, Stack]:
+def _slope(frozen: Frozen, x: Any, v: Any) -> tuple[Stack, Stack]:
     return jax.jvp(frozen.velocity, (x,), (v,))
 
 
 @eqx.filter_jit
-def _fastest(frozen: Frozen, x: Stack) -> Array:
+def _fastest(frozen: Frozen, x: Any) -> Array:
     return fastest_rate(frozen, x) + frozen.departures.max()
 
 
 @eqx.filter_jit
-def _implicit_step(frozen: Frozen, x: Stack, step: Array) -> Stack:
+def _implicit_step(frozen: Frozen, x: Any, step: Any) -> Stack:
     change, local = jax.linearize(frozen.reaction, x)
     blocks = krylov.diagonal(1 / step + frozen.departures) - local_blocks(local, x)
 

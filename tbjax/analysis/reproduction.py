@@ -228,4 +228,4 @@ def _large_radius(point: tuple[Frozen, Stack]) -> Scalar:
 @_large_radius.def_jvp
 def _large_radius_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     vectors = _eigenvectors(*primals[0])
-    return eqx.filter_jvp(lambda point: _quotient(*point, *vectors), primals, tangents)
+    return eqx.filter_jvp(lambda at: _quotient(at[0], at[1], *vectors), primals, tangents)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from tbjax.analysis.frozen import Frozen, Plan
 from tbjax.analysis.varying import check_range, nominal, with_values
+from tbjax.dynamics.model import add
 from tbjax.dynamics.types import Scalar
 from tbjax.errors import InputError
 from tbjax.problem.problem import Problem
@@ -91,7 +92,7 @@ def keeps_signs(problem: Problem, plan: Plan, samples: Samples) -> Bool[Array, "
         if problem.template is None:
             return jnp.zeros(1, bool)
         start = problem.initial
-        mixed = dict.fromkeys(start, sum(start.values()) / len(start))
+        mixed = dict.fromkeys(start, jnp.asarray(add(start.values())) / len(start))
         flows = problem.context(0.0).flows(mixed, Frozen.at(problem, plan).u)
         return jnp.stack([jnp.any(jnp.asarray(flow.rate) < 0) for flow in flows])
 

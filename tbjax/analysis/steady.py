@@ -6,7 +6,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jaxtyping import Array, Float, Int
 
 from tbjax.analysis.calibration.equilibrium import equilibrium
@@ -50,12 +49,12 @@ class _Field(eqx.Module):
 
 
 @eqx.filter_jit
-def _linearised(field: _Field, point: Array) -> tuple[Array, Array]:
+def _linearised(field: _Field, point: Any) -> tuple[Array, Array]:
     return jax.jacfwd(lambda v: (jnp.stack(field(v[:-2], v[-2:])),) * 2, has_aux=True)(point)
 
 
 @eqx.filter_jit
-def _settled(field: _Field, start: Array, knobs: Array, rate: Array) -> Array:
+def _settled(field: _Field, start: Any, knobs: Any, rate: Any) -> Array:
     return equilibrium(lambda x, _: field(x, knobs)[0] / rate, start, None)[0]
 
 
@@ -95,7 +94,7 @@ class Steady:
         kept = sizes <= 1e-12 * self.rate
         self._moving, totals = basis[:, ~kept], basis[:, kept].T
         # Only the uninfected rows gain the term, so the others stay in proportion to the infected.
-        self._tie = self.rate * scipy.linalg.pinv(totals * ~self.infected, atol=1e-9) @ totals
+        self._tie = self.rate * np.linalg.pinv(totals * ~self.infected, 1e-9) @ totals
         self._tie[self.infected] = 0
 
     def vector(self, stack: Any) -> Vector:

@@ -81,7 +81,7 @@ def _output(args: argparse.Namespace, scenario: "Scenario") -> tuple[Any, str | 
 
     for name, words in _TOTALS.items():
         if (text := getattr(args, name)) is not None:
-            kind = "path" if name == "peak" else name
+            kind: Any = "path" if name == "peak" else name
             return Total(scenario.quantity(text, f"--{name}"), kind), f"{words} {text}"
     return args.output or "r0", None
 

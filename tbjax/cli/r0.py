@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> Outcome:
         "notes": notes,
     }
     felt = {n: indices[n] for n in sorted(indices, key=lambda n: -abs(indices[n]))}
-    felt = {name: index for name, index in felt.items() if abs(index) > 1e-12}
+    felt = {name: index for name, index in felt.items() if not abs(index) <= 1e-12}
     display: list[Any] = [f"{scenario.name}: R0 = {states.r0:.8g}"]
     if felt:
         display.append(table(["parameter", "% change of R0 for 1 % more"], felt.items()))
@@ -90,7 +90,9 @@ def _along(problem: "Problem", name: str, notes: list[str]) -> dict[str, Any]:
         if not np.isfinite([low.min(), high.max()]).all():
             raise InputError(f"--along {name} runs from its min to its max. Give it both.")
         values = np.linspace(float(low.min()), float(high.max()), POINTS)
-        cases = [simplest(problem, as_arrays(problem, {name: level})) for level in values]
+        cases: list[Any] = [
+            simplest(problem, as_arrays(problem, {name: level})) for level in values
+        ]
     else:
         solution = solve(problem)
         if not solution.converged:

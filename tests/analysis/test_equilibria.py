@@ -83,11 +83,12 @@ def test_a_run_ends_at_the_endemic_state_of_an_uneven_grid(most, monkeypatch):
     space = tbjax.Grid([4, 5], diffusion=0.2, mask=np.arange(20).reshape(4, 5) != 7)
     beta = np.linspace(0.2, 1, 20).reshape(4, 5)
     problem = sir_file(WANING).replace(space=space, parameters={"beta": beta}, steps=1600)
+    problem = problem.replace(initial={"S": beta})
     (endemic,) = tbjax.equilibria(problem).endemic
     run = problem.replace(horizon=800.0).simulate()
     np.testing.assert_allclose(endemic.state["I"], run["I"][-1], atol=1e-9)
     gaps = np.abs(np.asarray(run["I"]) - endemic.state["I"]).max(axis=(1, 2))
-    assert endemic.growth_rate == pytest.approx(np.log(gaps[300] / gaps[100]) / 100, rel=0.2)
+    assert endemic.growth_rate == pytest.approx(np.log(gaps[500] / gaps[300]) / 100, rel=0.03)
 
 
 @pytest.mark.slow

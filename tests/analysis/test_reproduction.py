@@ -147,3 +147,14 @@ def test_an_index_includes_the_parameters_that_follow_from_it():
     by_mu = np.log(tbjax.r0(up) / tbjax.r0(down)) / 2e-4
     found = [indices[name] for name in ("mu", "Lambda", "N", "A1")]
     np.testing.assert_allclose(found, [by_mu, 1, 0, 0], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_regions_with_uneven_contacts_and_travel():
+    contact, travel = np.random.default_rng(2).random((2, 3, 3)) * [[[1]], [[0.2]]]
+    travel, beta = travel * (1 - np.eye(3)), np.array([0.2, 0.5, 0.9])
+    space = tbjax.Regions(3, contact, travel)
+    problem = tbjax.Problem(Patchy(beta, 0.4), initial={"S": 1}, horizon=1, steps=9, space=space)
+    V = np.diag(0.4 + travel.sum(axis=1)) - travel.T
+    expected = np.abs(np.linalg.eigvals(beta[:, None] * contact @ np.linalg.inv(V))).max()
+    assert float(tbjax.r0(problem)) == pytest.approx(expected, rel=1e-10)
