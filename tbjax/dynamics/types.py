@@ -28,5 +28,5 @@ def as_float(value: ArrayLike | Any) -> Float[Array, "..."]:
 
 def is_traced(*trees: Any) -> bool:
     """Whether the values of `trees` are unknown, because a JAX transformation is tracing."""
-    leaves = [*jax.tree.leaves(trees), jnp.zeros(())]  # under `jit` even a constant is a tracer
+    leaves = [*jax.tree.leaves(trees), jnp.negative(0)]  # under `jit` even this is a tracer
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)  # pyright: ignore[reportAttributeAccessIssue]

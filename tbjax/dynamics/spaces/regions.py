@@ -41,6 +41,7 @@ class Regions(Space):
     contact: Matrix | None
     routes: Matrix | None
     mobilities: Mobility
+    leaving: Field | None
 
     def __init__(
         self,
@@ -55,6 +56,7 @@ class Regions(Space):
         self.contact = _as_matrix(contact, len(self.names), "contact")
         self.routes = _as_matrix(travel, len(self.names), "travel")
         self.mobilities = None if travel is None else as_mobility(mobility, "A mobility")
+        self.leaving = None if self.routes is None else _row_sums(self.routes, len(self.names))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -81,7 +83,7 @@ class Regions(Space):
         return self._times(self.routes, field) - self.departures() * field
 
     def departures(self) -> Field:
-        return super().departures() if self.routes is None else self._times(self.routes, 1.0)
+        return super().departures() if self.leaving is None else self.leaving
 
     def _times(self, matrix: Matrix, field: ArrayLike, transposed: bool = False) -> Field:
         field = jnp.broadcast_to(field, self.shape)
@@ -89,6 +91,12 @@ class Regions(Space):
             return jnp.matmul(matrix.T if transposed else matrix, field, precision="highest")
         into, out_of = (matrix.rows, matrix.columns)[:: -1 if transposed else 1]
         return jax.ops.segment_sum(matrix.values * field[out_of], into, self.size)
+
+
+def _row_sums(matrix: Matrix, count: int) -> Field:
+    if isinstance(matrix, Sparse):
+        return jax.ops.segment_sum(matrix.values, matrix.rows, count)
+    return matrix.sum(axis=1)
 
 
 def _as_matrix(matrix: Any, count: int, what: str) -> Matrix | None:
