@@ -26,7 +26,7 @@ NEARLY_MET = 0.02
 FIRST_PENALTY = 10.0
 FILTER_LENGTH = 16
 MOST_HALVINGS = 20
-MOST_FAILURES = 8
+MOST_FAILURES = 16
 
 
 class InteriorState(eqx.Module):
@@ -35,7 +35,7 @@ class InteriorState(eqx.Module):
     Attributes:
         damping: What was last added to the Hessian to make it positive definite.
         filter: Pairs of mismatch and merit. A trial must beat each in one of the two.
-        failures: How many line searches in a row have found nothing.
+        failures: How many line searches in a row have found nothing but rounding.
     """
 
     controls: Controls
@@ -73,7 +73,6 @@ class Interior(Solver):
 
     def init(self, objective: Objective, start: Controls) -> InteriorState:
         shapes, dtype = objective.problem.control_shapes, objective.problem.dtype
-
         cost, values = cost_and_rows(objective.problem, start)
         barrier, given = Barrier.of(objective, cost, values), flatten(start, shapes)
 
@@ -87,7 +86,7 @@ class Interior(Solver):
         inset = inset * jnp.minimum(high - low, jnp.maximum(1, jnp.abs(given)))
         levels, rho = jnp.clip(given, low + inset, high - inset), jnp.asarray(FIRST_PENALTY, dtype)
         gap = jnp.abs(barrier.box - levels)
-        point = barrier.centred(levels, gap, jnp.minimum(excess, -room), mu, rho)
+        point = barrier.centred(levels, gap, jnp.fmin(excess, -room), mu, rho)
         empty = jnp.full((FILTER_LENGTH, 2), jnp.inf, dtype)
         return InteriorState(
             start, values, 0 * values, barrier, point, mu, rho, 0 * mu, empty, jnp.int32(0)
@@ -121,7 +120,8 @@ class Interior(Solver):
         restored = barrier.centred(point.levels, point.slacks.gap, excess, mu, rho)
         point = optax.tree.where(search.accepted, search.point, restored)
         entries = jnp.where(search.accepted, search.filter, jnp.inf)
-        failures = jnp.where(search.accepted, 0, state.failures + 1)
+        spent = (mu == state.mu) & (jnp.maximum(mu, jnp.abs(slope)) < jnp.finfo(mu.dtype).eps)
+        failures = jnp.where(search.accepted & ~spent, 0, state.failures + 1)
 
         state = InteriorState(
             controls, local.values, multipliers, barrier, point, mu, rho, damping, entries, failures

@@ -139,5 +139,5 @@ def by_ipopt(p, limits, start=None):
         ubg=0,
     )
     assert ipopt.stats()["success"]
-    prices = np.ravel(found["lam_g"])[: len(excess)]
+    prices = found["lam_g"].full().ravel()[: len(excess)]
     return float(found["f"]), [prices[0], prices[1:-1].sum(), prices[-1]]

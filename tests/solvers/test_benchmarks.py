@@ -116,6 +116,11 @@ def test_a_warm_start_stays_with_its_optimum():
     assert cold.cost < warm.cost < 1.01 * cold.cost
 
 
+def test_a_tolerance_below_rounding_stalls():
+    solution = solved(*epidemic.draw(0), tol=1e-18)
+    assert solution.status == Status.STALLED and solution.iterations < 200
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_the_size_of_the_population_changes_nothing(seed):
     p, limits = epidemic.draw(seed)
@@ -156,11 +161,6 @@ def test_half_the_treatment_on_the_full_grid():
         return tbjax.solve(problem.replace(constraints=[limit]))
 
     half = within(budget)
-    print(
-        free.evaluations,
-        half.evaluations,
-        float(half.controls["treatment"].sum() * problem.dt) - budget,
-    )
     assert half.converged and half.solver == free.solver == "spectral"
     assert float(half.controls["treatment"].sum() * problem.dt) == pytest.approx(budget, abs=1e-6)
     assert half.evaluations <= 3 * free.evaluations

@@ -15,7 +15,7 @@ from tbjax.solvers.limits import count, row_shapes
 from tbjax.solvers.newton.dense import Dense
 from tbjax.solvers.newton.staged import Staged
 from tbjax.solvers.objective import objective_of
-from tests.toys import sir, sir_file
+from tests.toys import SMALL, sir, sir_file
 
 slow = pytest.mark.slow
 VILLAGES = {
@@ -69,6 +69,27 @@ def test_both_methods_find_a_conflict(solver):
 
 
 @slow
+@pytest.mark.parametrize("solver", ["spectral", "augmented"])
+def test_two_budgets_and_a_target_on_a_grid(solver):
+    limits = {"drugs": 20.0, "tests": 60.0} | ({"ill": 1.6} if solver == "augmented" else {})
+    kinds = [{"integral": "treatment"}, {"integral": "chemoprophylaxis"}, {"final": "I"}]
+
+    def within(limits):
+        constraints = [
+            k | {"name": n, "max": limits[n]} for n, k in zip(limits, kinds, strict=False)
+        ]
+        problem = tbjax.load("diffusion", SMALL | {"constraints": constraints})
+        return jax.device_get(tbjax.solve(problem, tol=1e-8))
+
+    solution = within(limits)
+    assert solution.converged and solution.solver == solver
+    for limit in solution.constraints:
+        less, more = (within(limits | {limit.name: limit.value + d}).cost for d in (-1e-3, 1e-3))
+        assert limit.value == pytest.approx(limits[limit.name], rel=1e-8)
+        assert limit.multiplier == pytest.approx((less - more) / 2e-3, rel=1e-3)
+
+
+@slow
 def test_the_riccati_recursion_solves_the_dense_system():
     problem, random = sir_file(VILLAGES), np.random.default_rng(0)
     levels, rows = count(problem.control_shapes), count(row_shapes(problem))
@@ -110,7 +131,7 @@ def test_a_budget_from_below_from_above_and_exactly(solver):
         looser = within(*[spent + side * 1e-4] * 2)
         assert budget.multiplier == pytest.approx((solution.cost - looser.cost) / 1e-4, rel=2e-3)
         assert budget.multipliers == side * budget.multiplier
-    assert "'budget' is at 5, below its min of 6" in within(6, 7).message
+    assert "below its min of 6. Loosen 'budget'" in within(6, 7).message
 
 
 def test_the_projection_onto_a_budget_is_the_nearest_point():
