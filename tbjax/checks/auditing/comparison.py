@@ -52,7 +52,7 @@ class Comparison:
     @functools.cached_property
     def defined(self) -> Bool[np.ndarray, "points 1 1 places"]:
         """Where the model itself is finite."""
-        return np.isfinite(self.true.values).all(axis=(1, 2), keepdims=True)
+        return np.asarray(np.isfinite(self.true.values).all(axis=(1, 2), keepdims=True))
 
     @functools.cached_property
     def shift(self) -> Entries:
@@ -67,7 +67,7 @@ class Comparison:
                 left = [~(np.abs(errors - o) <= limit) & self.defined[:, 0] for o in options]
                 counts = [wrong[states].any(axis=(0, 2)).sum() for wrong in left]
                 # Any one error can be called a shift. It must recur, or be a term that is left out.
-                written = self.hand.values[states, term, rows].any(axis=(0, 2))
+                written = [int(self.hand.values[states, term, row].any()) for row in rows]
                 shift[:, term, rows] = options[np.argmin(np.add(counts, [0, *written]))]
         return shift
 
@@ -85,13 +85,13 @@ class Comparison:
     @functools.cached_property
     def wrong(self) -> Bool[np.ndarray, "terms equations"]:
         """The terms that differ at some state of the problem."""
-        return (self.error[self.survey.states] != 0).any(axis=(0, 3))
+        return np.count_nonzero(self.error[self.survey.states], axis=(0, 3)) > 0
 
     @functools.cached_property
     def nonlinear(self) -> Bool[np.ndarray, " equations"]:
         """The hand's equations that are not linear in the costates."""
         bent = (np.abs(self.hand.remainder) > self.limit[:, 1]) & self.defined[:, 0]
-        return bent[self.survey.states].any(axis=(0, 2))
+        return np.count_nonzero(bent[self.survey.states], axis=(0, 2)) > 0
 
     def same(self, entry: Entry, a: Values, b: Values | float, points: slice | None = None) -> bool:
         """Whether two values of a term are equal at these points, by default the states."""

@@ -171,7 +171,10 @@ def _finding(comparison: Comparison, entry: Entry) -> Finding:
         f"{'the value' if part == 'final' else subject} is off by {abs(error):.3g}: "
         f"{given:.6g} for {expected:.6g}{'' if part == 'final' else f', {where}'}."
     )
-    message = " ".join([message, *(cause.text for cause in causes)])
+    said = [cause.text for cause in causes]
+    if not said and (inputs := comparison.reads(entry, comparison.difference[:, *entry])):
+        said = [f"The error varies with {', '.join(n for n in survey.varied if n in inputs)}."]
+    message = " ".join([message, *said])
     names = tuple(cause.name for cause in causes)
     return Finding(part, comparison.names[row], costate, given, expected, names, message)
 

@@ -94,7 +94,7 @@ def scattered(problem: Problem, run: Sequence[Point], rng: np.random.Generator) 
     reach = {name: max(1, *(np.abs(p.u[name]).max() for p in run)) for name in run[0].limits}
     points = []
     for index, point in enumerate(run):
-        x, u, profiles = {}, dict(point.u), {}
+        x, u, profiles = {}, {}, {}
         for name, field in point.x.items():
             size = overall if index % 2 else largest[name] or overall
             x[name] = inside * size * np.exp(rng.uniform(-3, 0.5, np.shape(field)))
@@ -108,7 +108,7 @@ def scattered(problem: Problem, run: Sequence[Point], rng: np.random.Generator) 
             low = np.where(np.isfinite(low), low, np.minimum(high, 0) - reach[name])
             u[name] = low + (high - low) * rng.uniform(0.02, 0.98, problem.space.shape)
         profile = {name: profiles[np.shape(field)] for name, field in x.items()}
-        points.append(point._replace(x=x, u=u, profile=profile))
+        points.append(point._replace(x=x, u=point.u | u, profile=profile))
     return points
 
 

@@ -47,7 +47,7 @@ def slope(terms: Sequence[Term], variable: Symbol) -> Expr:
     hidden = {call: sympy.Dummy() for call in calls}
     shown = {dummy: call for call, dummy in hidden.items()}
 
-    def local(by: Symbol) -> Expr:
+    def local(by: Symbol) -> Any:
         parts = (worth * rate.xreplace(hidden).diff(by) for worth, rate in terms)
         return sympy.Add(*parts).xreplace(shown)
 
@@ -68,4 +68,9 @@ def law(terms: Sequence[Term], control: Symbol) -> Expr | None:
     curvature = -saving.diff(control)
     if curvature == 0 or curvature.has(control):
         return None
-    return sympy.factor_terms(saving.xreplace({control: sympy.S.Zero}) / curvature)
+    level: Any = sympy.factor_terms(saving.xreplace({control: sympy.S.Zero}) / curvature)
+    factors = sympy.Mul.make_args(level)
+    worths = [f for f in factors if f.is_Add and any(f == t.worth or f == -t.worth for t in terms)]
+    if level.could_extract_minus_sign() and worths:  # as (p_I − p_S), not as −(p_S − p_I)
+        return -level / worths[0] * -worths[0]
+    return level

@@ -96,7 +96,7 @@ class _Text(StrPrinter):
     def _print_Float(self, expr: Any) -> str:
         return f"{float(expr):.16g}"
 
-    def _print_Exp1(self, expr: Any) -> str:
+    def _print_Exp1(self, expr: Any) -> Any:
         return "exp(1)"
 
     def _print_Max(self, expr: Any) -> str:
@@ -132,10 +132,10 @@ class _Text(StrPrinter):
     def _print_Xor(self, expr: Any) -> str:
         return self._print(expr.to_nnf())
 
-    def _print_BooleanTrue(self, expr: Any) -> str:
+    def _print_BooleanTrue(self, expr: Any) -> Any:
         return "1"
 
-    def _print_BooleanFalse(self, expr: Any) -> str:
+    def _print_BooleanFalse(self, expr: Any) -> Any:
         return "0"
 
 

@@ -51,7 +51,7 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "abs": lambda a: sympy.Max(a, -a),
     "sign": _sign,
     "floor": floor,
-    "ceil": lambda a: -floor(-a),
+    "ceil": lambda a: -floor(-a),  # pyright: ignore[reportOperatorIssue]
     "rem": lambda a, b: a - b * _sign(a / b) * floor(sympy.Max(a / b, -a / b)),
     "max": sympy.Max,
     "min": sympy.Min,
@@ -101,7 +101,8 @@ class Reader:
         known |= dict(zip(jaxpr.invars, inputs, strict=True))
 
         def value(atom: Any) -> np.ndarray:
-            return numbers(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else known[atom]
+            dtype = atom.aval.dtype
+            return numbers(atom.val, dtype) if isinstance(atom, Literal) else known[atom]
 
         for equation in jaxpr.eqns:
             results = self._apply(equation, [value(atom) for atom in equation.invars])

@@ -21,7 +21,7 @@ from tbjax.problem.values import resolve
 
 nearby: Any = sympy.Function("nearby")
 nearby_transposed: Any = sympy.Function("nearby_transposed")
-TIME, STEP = Symbol("t"), Symbol("dt")
+STEP = Symbol("dt")
 
 
 class Formulas(NamedTuple):
@@ -61,7 +61,7 @@ def read(problem: Problem) -> Formulas:
     space, start = problem.space, problem.context(0.0)
     if any(x.shape != space.shape for x in jax.eval_shape(lambda: problem.initial).values()):
         raise InputError("derive needs one number for each compartment in each place, no vector.")
-    shape, elsewhere = (2,) if space.shape else (), set()
+    shape, elsewhere, time = (2,) if space.shape else (), set(), unused("t", problem)
 
     def symbols(name: str, varies: bool = True) -> np.ndarray:
         if not (shape and varies):
@@ -77,7 +77,7 @@ def read(problem: Problem) -> Formulas:
         {name: symbols(name) for name in problem.controls},
         {name: symbols(name, value.ndim > 0) for name, value in named.items()},
         {name: symbols(name) for name in jax.eval_shape(space.coordinates)},
-        *(np.array(symbol, object) for symbol in (TIME, STEP)),
+        *(np.array(symbol, object) for symbol in (time, STEP)),
     )
     chart: list[Flow] = []
 
@@ -106,9 +106,9 @@ def read(problem: Problem) -> Formulas:
     fixed = {n: resolve(c.fixed, start) for n, c in problem.controls.items() if c.fixed is not None}
     switches = [name for name, value in (named | fixed).items() if not np.all(value)]
     reader = Reader(
-        {_contact_sum.__name__: nearby},
+        {"_contact_sum": nearby},
         {whole: total} if len(problem.compartments) > 1 else {},
-        frozenset([TIME, *map(Symbol, [*switches, *problem.schedules, *inputs[3]])]),
+        frozenset([time, *map(Symbol, [*switches, *problem.schedules, *inputs[3]])]),
     )
     found = [array.flat[0] for array in reader.run(jaxpr, jax.tree.leaves(inputs))]
     if any(formula.free_symbols & elsewhere for formula in found):

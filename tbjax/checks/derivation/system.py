@@ -75,7 +75,7 @@ class OptimalitySystem:
     def table(self) -> dict[str, Any]:
         """The `[adjoint]` table of a scenario. It has no short names, and no travel."""
 
-        def in_full(formulas: dict[str, Expr]) -> dict[str, str]:
+        def in_full(formulas: dict[str, Any]) -> dict[str, str]:
             texts = {}
             for name, formula in formulas.items():
                 for short, meaning in reversed(self.definitions.items()):
@@ -126,7 +126,7 @@ class OptimalitySystem:
         unsolved = {name: slope for name, slope in self.gradient.items() if name not in self.law}
         r0 = [] if self.r0 is None else [_Line("R0", r"\mathcal{R}_0", self.r0)]
         sections = {
-            "Equations": lines(*(("#[k+1]",) * 2 if self.stepped else rate), self.equations),
+            "Equations": lines(*(("#[k+1]", "#[k+1]") if self.stepped else rate), self.equations),
             "Hamiltonian": [_Line("H", "H", self.hamiltonian)],
             title: lines(*left, adjoint, "p_"),
             "Short names": lines("#", "#", self.definitions),

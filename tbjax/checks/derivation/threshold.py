@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 from sympy import Expr, Matrix, Symbol
 
-from tbjax.checks.derivation.symbolic import TIME, Formulas, nearby
+from tbjax.checks.derivation.symbolic import Formulas, nearby, unused
 from tbjax.dynamics.model import Flow, infected_compartments
 from tbjax.problem.problem import Problem
 
@@ -19,7 +19,7 @@ class NoFormula(Exception):
     """Why R0 cannot be written down."""
 
 
-def net(flows: Sequence[Flow], name: str) -> Any:
+def net(flows: Sequence[Any], name: str) -> Any:
     """Inflows less outflows."""
     return sympy.Add(*(((f.target == name) - (f.source == name)) * f.rate for f in flows))
 
@@ -31,10 +31,11 @@ def reproduction_number(problem: Problem, formulas: Formulas) -> tuple[Expr, lis
         raise NoFormula("the model does not mark its infected compartments and new infections")
     if len(infected) > MOST_INFECTED:
         raise NoFormula(f"more than {MOST_INFECTED} compartments are infected")
-    here = {formulas.total: sympy.Add(*map(Symbol, problem.compartments)), TIME: sympy.S.Zero}
+    everyone = sympy.Add(*map(Symbol, problem.compartments))
+    here = {formulas.total: everyone, unused("t", problem): sympy.S.Zero}
     healthy = dict.fromkeys(map(Symbol, infected), sympy.S.Zero)
 
-    def rewritten(flows: Sequence[Any], values: dict[Any, Any]) -> list[Flow]:
+    def rewritten(flows: Sequence[Any], values: dict[Any, Any]) -> list[Any]:
         rates = (_at(flow.rate.replace(nearby, lambda a: a), values) for flow in flows)
         return [Flow(f.source, f.target, r, f.infection) for f, r in zip(flows, rates, strict=True)]
 
@@ -108,7 +109,8 @@ def _radius(F: Any, V: Any) -> Expr:
 
     def factored(formula: Any) -> Any:
         """Each factor with the sign that it has when every compartment empties fast."""
-        powers = sympy.factor(formula).as_powers_dict()
+        product: Any = sympy.factor(formula)
+        powers = product.as_powers_dict()
         signs = {base: -1 if base.is_Add and base.subs(typical) < 0 else 1 for base in powers}
         flipped = [(signs[base] * base) ** power for base, power in powers.items()]
         return sympy.Mul(*flipped, *(signs[base] ** power for base, power in powers.items()))

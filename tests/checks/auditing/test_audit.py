@@ -74,6 +74,7 @@ def test_a_function_and_what_it_leaves_out():
     assert "agrees" in str(report) and "agrees" in report._repr_html_()
 
 
+@pytest.mark.slow
 def test_the_gradient_catches_a_term_between_the_points():
     def brief(t, x, u, costate, p):
         right = held(t, x, u, costate, p)
@@ -89,6 +90,7 @@ def test_terms_are_compared_even_if_the_run_fails():
     assert report.agrees and report.gradient_error is None and "run fails" in report.notes[0]
 
 
+@pytest.mark.slow
 def test_a_bare_step_with_a_vector_state():
     def step(t, x, u, p):
         return {"x": x["x"] + p.dt * (u["u"] - jnp.flip(x["x"]) * x["x"]), "y": x["y"] + x["x"][0]}
@@ -110,6 +112,7 @@ def test_a_bare_step_with_a_vector_state():
     assert "do not reach the gradient" in report.notes[0]
 
 
+@pytest.mark.slow
 def test_float32_raises_no_false_alarm():
     report = tbjax.audit(sir().astype(jnp.float32), held, solve=False)
     assert report.agrees and "float64" in report.notes[0]

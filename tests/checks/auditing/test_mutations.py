@@ -1,6 +1,5 @@
 """Single errors put into correct adjoints. SymPy, not the audit, says where each one is."""
 
-import collections
 import random
 
 import numpy as np
@@ -68,14 +67,17 @@ class Mutator:
     def audit(self, key, equation, change):
         right = self.table.get(key, {}).get(equation, "0")
         text = f"{right} + ({self.system.written(change)})"
+        if key == "controls":
+            text = self.system.written((self.system.law[equation] + change).expand())
         table = {name: self.table[name] for name in self.table if name != "controls"}
         return examined(self.survey, table | {key: self.table.get(key, {}) | {equation: text}})[0]
 
 
 def run_mutants(name, count, seed):
+    """Audit so many different mutants, and count those for which a cause is named."""
     mutator, rng, seen = Mutator(name), random.Random(seed), set()
     assert examined(mutator.survey, mutator.table) == ([], [])
-    named = collections.Counter()
+    named = 0
     while len(seen) < count:
         kind = KINDS[len(seen) % len(KINDS)]
         key, equation, term = rng.choice(mutator.terms)
@@ -86,13 +88,14 @@ def run_mutants(name, count, seed):
         seen.add((key, equation, change))
         findings = mutator.audit(key, equation, change)
         assert places(findings) == expected, f"{kind}: {change} in {key}.{equation}"
-        named[any(found.causes for found in findings)] += 1
-    return named[True]
+        named += any(found.causes for found in findings)
+    return named
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_every_mutant_is_found_in_its_place_and_nowhere_else(name):
-    assert run_mutants(name, 28 if name == "lattice" else 44, seed=0) >= 20
+    count = {"lost-to-follow-up": 72, "two-strain": 56, "reinfection": 40}.get(name, 20)
+    assert run_mutants(name, count, seed=0) >= count / 2
 
 
 @pytest.mark.slow

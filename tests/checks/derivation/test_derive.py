@@ -76,6 +76,7 @@ class Vectors(tbjax.Model):
         ]
 
 
+@pytest.mark.slow
 def test_a_model_written_with_arrays():
     contact = np.array([[2.0, 0.35], [0.5, 1.0]])
     problem = tbjax.Problem(
@@ -94,6 +95,7 @@ def test_a_model_written_with_arrays():
     assert system.law == {} and "not quadratic in u" in system.notes[0]
 
 
+@pytest.mark.slow
 def test_every_function_of_a_scenario():
     rate = (
         "gamma * I * (2 + sin(x * t) * cos(S) + tanh(R) + abs(S - I)^1.5 + floor(3 * S) / 7)"
