@@ -24,7 +24,15 @@ from tbjax.dynamics.types import Controls, Scalar
 from tbjax.problem.bounds import control_bounds
 from tbjax.problem.problem import Problem
 from tbjax.solvers.base import Status
-from tbjax.solvers.limits import Rows, Sides, cost_and_rows, flatten, row_bounds, row_shapes
+from tbjax.solvers.limits import (
+    Rows,
+    Sides,
+    cost_and_rows,
+    flatten,
+    row_bounds,
+    row_shapes,
+    unflatten,
+)
 from tbjax.solvers.minres import minres
 from tbjax.solvers.objective import Objective, inner
 from tbjax.solvers.solution import Solution
@@ -130,13 +138,17 @@ def _change(formulas: Formulas, d_theta: Any, found: _Optimum, setting: _Setting
     moves = jax.tree.map(lambda d: d is not None, d_theta, is_leaf=lambda d: d is None)
     theta, rest = eqx.partition(formulas, moves, is_leaf=lambda leaf: leaf is None)
     z = (found.controls, found.multipliers)
-    at_min, at_max = _binding(formulas, z, setting.scale)
+    sides, looser = _binding(formulas, z, setting.scale)
 
-    def lagrangian(z: Unknowns, theta: Any) -> tuple[Scalar, tuple[Controls, Rows]]:
+    def lagrangian(
+        z: Unknowns, theta: Any, sides: Controls = looser
+    ) -> tuple[Scalar, tuple[Controls, Rows]]:
         own = eqx.combine(theta, rest)
         low, high, limits = own.bounds(own.problem)
-        levels = jax.tree.map(jnp.where, at_max, high, z[0])
-        levels = jax.tree.map(jnp.where, at_min, low, levels)
+        levels = {
+            name: jnp.where(side == 0, z[0][name], jnp.where(side < 0, low[name], high[name]))
+            for name, side in sides.items()
+        }
         cost, values = own.outcome(own.problem, levels)
         limit = jnp.where(found.multipliers > 0, limits[1], limits[0])
         excess = jnp.where(found.multipliers != 0, values - limit, 0)
@@ -156,21 +168,35 @@ def _change(formulas: Formulas, d_theta: Any, found: _Optimum, setting: _Setting
     dz = unravel(units * jax.lax.custom_linear_solve(hessian, -push, minres, symmetric=True))
     moved = jax.checkpoint(lambda z, theta: lagrangian(z, theta)[1])
     d_controls, d_values = jax.jvp(moved, (z, theta), (dz, d_theta))[1]
-    d_cost = inner(jax.grad(lambda theta: lagrangian(z, theta)[0])(theta), d_theta)
+    d_cost = inner(jax.grad(lambda theta: lagrangian(z, theta, sides)[0])(theta), d_theta)
     change = _Optimum(d_cost, d_controls, d_values, dz[1])
     return jax.tree.map(lambda d: _only_if(setting.converged, d), change)
 
 
 def _binding(formulas: Formulas, z: Unknowns, scale: Controls) -> tuple[Controls, Controls]:
-    """The levels that a unit step down the Lagrangian's gradient takes to their min, and max."""
+    """−1 for each level that is held at its min, 1 at its max, and else 0; then a looser choice.
 
-    def lagrangian(controls: Controls) -> Scalar:
-        cost, values = formulas.outcome(formulas.problem, controls)
-        return cost + jnp.where(z[1] != 0, z[1] * values, 0).sum()
-
-    low, high, _ = formulas.bounds(formulas.problem)
-    ahead = jax.tree.map(lambda u, g, s: u - g / s, z[0], jax.grad(lagrangian)(z[0]), scale)
-    return jax.tree.map(jnp.less_equal, ahead, low), jax.tree.map(jnp.greater_equal, ahead, high)
+    A limit may be met exactly by levels that all sit on bounds, as when a budget pays for a whole
+    number of steps. That is a kink, and the looser choice takes one side of it: it lets go of the
+    level that the least change of the limit's multiplier would move.
+    """
+    problem, (controls, multipliers) = formulas.problem, z
+    shapes, rows = problem.control_shapes, row_shapes(problem)
+    own = [flatten({n: n == name for n in rows}, rows) * multipliers for name in rows]
+    pull = jax.vjp(lambda controls: formulas.outcome(problem, controls), controls)[1]
+    of_cost = jnp.zeros(1 + len(own), problem.dtype).at[0].set(1)
+    gradient, *slopes = jax.vmap(lambda weights: flatten(pull(weights)[0], shapes))(
+        (of_cost, jnp.stack([multipliers, *own]))
+    )
+    low, high = (flatten(bound, shapes) for bound in formulas.bounds(problem)[:2])
+    ahead = flatten(controls, shapes) - gradient / flatten(scale, shapes)
+    sides = looser = jnp.select([ahead <= low, ahead >= high], [-1, 1]).astype(jnp.int8)
+    for slope in slopes:
+        matters = (slope != 0) & (low < high)
+        stuck = matters.any() & ~(matters & (looser == 0)).any()
+        nearest = jnp.where(matters, jnp.abs(gradient / slope), jnp.inf).argmin()
+        looser = looser.at[nearest].set(jnp.where(stuck, 0, looser[nearest]))
+    return unflatten(sides, shapes), unflatten(looser, shapes)
 
 
 def _only_if(converged: Bool[Array, ""], change: Array) -> Array:

@@ -1,5 +1,6 @@
 """`solve` under JAX's transformations, against finite differences of repeated solves."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -166,6 +167,39 @@ def test_derivatives_of_the_constrained_examples(name, limit):
         return problem.replace(parameters={"beta": theta[0]}, constraints=[changed])
 
     assert_derivatives(build, [0.5, limit], jax.jacfwd, step=1e-6, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_at_a_kink_the_derivative_is_that_of_one_side():
+    problem = tbjax.load("lockdown", {"time.steps": 100})
+
+    def levels(budget):
+        changed = eqx.tree_at(lambda p: p.constraints[0].max, problem, jnp.float64(budget))
+        return tbjax.solve(changed, tol=TOL).controls["u"]
+
+    at = levels(10.0)
+    assert np.all((at < 1e-8) | (at > 0.5 - 1e-8))
+    slope = jax.jit(jax.jacrev(levels))(10.0)
+    assert any(np.allclose(slope, (levels(10 + h) - at) / h, atol=1e-4) for h in (-1e-3, 1e-3))
+
+
+class Learnt(eqx.Module):
+    network: eqx.nn.MLP
+
+    def __call__(self, t, x, u, p):
+        return (1 + self.network(t / 10)) * x["I"] / 1000 + 0.5 * u["u"] ** 2
+
+
+@pytest.mark.slow
+def test_derivatives_in_the_weights_of_a_learnt_cost_under_noise():
+    network = eqx.nn.MLP("scalar", "scalar", 2, 1, jnp.tanh, key=jax.random.key(0))
+    problem = sir(noise=tbjax.Noise(4), initial={"S": 900.0, "I": 100.0})
+
+    def build(theta):
+        learnt = eqx.tree_at(lambda n: n.layers[0].bias, network, jnp.asarray(theta))
+        return problem.replace(running=Learnt(learnt))
+
+    assert_derivatives(build, [0.1, -0.2], jax.jacrev, rtol=1e-4)
 
 
 def test_minres_solves_an_indefinite_singular_system_or_says_that_it_cannot():
