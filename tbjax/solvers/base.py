@@ -93,7 +93,10 @@ class Solver(eqx.Module):
 
 
 class History(eqx.Module):
-    """The method's answer after each iteration. Under `jit`, unused entries are NaN."""
+    """The method's answer after each iteration.
+
+    Under a JAX transformation it holds the first 500 iterations, and unused entries are NaN.
+    """
 
     cost: Float[Array, " iterations"]
     residual: Float[Array, " iterations"]

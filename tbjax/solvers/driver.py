@@ -17,6 +17,9 @@ from tbjax.solvers.solution import Limit, Solution
 from tbjax.solvers.standing import describe_breaches, standings
 
 LONGEST_HISTORY = 100_000
+TRACED_HISTORY = 500
+"""Under `vmap` every iteration copies every member's history, so there it is kept short."""
+
 CHUNK_WORK = 5e7
 """Cell-steps between two returns to Python, where Ctrl-C is heard: a second or two on a CPU."""
 
@@ -112,9 +115,11 @@ def drive(
         resume: Maps the fresh progress to one that was stored.
     """
     problem = objective.problem
-    room = min(max(max_iterations, solver.max_iterations), LONGEST_HISTORY)
+    traced = is_traced(objective, solver, start)
+    longest = TRACED_HISTORY if traced else LONGEST_HISTORY
+    room = min(max(max_iterations, solver.max_iterations), longest)
     progress = begin(solver, objective, start, room)
-    if traced := is_traced(progress, objective, solver):
+    if traced:
         progress = iterate((solver, objective, jnp.int32(max_iterations)), progress)
     else:
         progress = progress if resume is None else resume(progress)

@@ -71,7 +71,7 @@ def test_both_methods_find_a_conflict(solver):
 @slow
 @pytest.mark.parametrize("solver", ["spectral", "augmented"])
 def test_two_budgets_and_a_target_on_a_grid(solver):
-    limits = {"drugs": 20.0, "tests": 60.0} | ({"ill": 1.6} if solver == "augmented" else {})
+    limits = {"drugs": 20.0, "tests": 30.0} | ({"ill": 1.8} if solver == "augmented" else {})
     kinds = [{"integral": "treatment"}, {"integral": "chemoprophylaxis"}, {"final": "I"}]
 
     def within(limits):
@@ -84,9 +84,9 @@ def test_two_budgets_and_a_target_on_a_grid(solver):
     solution = within(limits)
     assert solution.converged and solution.solver == solver
     for limit in solution.constraints:
-        less, more = (within(limits | {limit.name: limit.value + d}).cost for d in (-1e-3, 1e-3))
+        less, more = (within(limits | {limit.name: limit.value + d}).cost for d in (-1e-4, 1e-4))
         assert limit.value == pytest.approx(limits[limit.name], rel=1e-8)
-        assert limit.multiplier == pytest.approx((less - more) / 2e-3, rel=1e-3)
+        assert limit.multiplier == pytest.approx((less - more) / 2e-4, rel=1e-3)
 
 
 @slow
