@@ -16,9 +16,7 @@ COMMANDS = (
     *("audit", "derive", "verify", "reproduce"),
     *("r0", "bifurcation", "prcc", "strategies", "fit", "devices"),
 )
-import importlib.util  # TEMPORARY
 
-COMMANDS = tuple(n for n in COMMANDS if importlib.util.find_spec(f"tbjax.cli.{n}"))  # TEMPORARY
 
 SUCCESS, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
