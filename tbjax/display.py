@@ -73,6 +73,11 @@ def facts(values: Mapping[str, Any], title: str | None = None) -> Table:
     return Table(["", ""], [[name, text] for name, text in values.items() if text], title)
 
 
+def sentences(notes: Iterable[str], title: str | None = None) -> Table:
+    """A table of one column of text, with no heading."""
+    return Table([""], [[note] for note in notes], title)
+
+
 class Tabulated:
     """An object that `print`, IPython and notebooks show as its `_tables` that have rows."""
 

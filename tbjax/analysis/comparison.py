@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 import jax
 import optax
 
-from tbjax.display import Table, Tabulated
+from tbjax.display import Table, Tabulated, sentences
 from tbjax.errors import InputError
 from tbjax.problem.adjoint import Adjoint
 from tbjax.problem.probing import PROBE_LEVEL, gradient_error
@@ -63,7 +63,7 @@ class Comparison(Tabulated):
         return Table(columns, rows)
 
     def _tables(self) -> list[Table]:
-        return [self.table(), Table([""], [[note] for note in self.notes])]
+        return [self.table(), sentences(self.notes)]
 
 
 def compare(
@@ -118,8 +118,9 @@ def compare(
         apart = float(distance(solution.controls, optimum))
         methods.append(Method(name, solution, printed, seconds, apart, error))
         if error is not None and error >= 5e-4 and name.startswith("sweep-"):
+            size = f"{100 * error:.1f} %" if error < 10 else f"{100 * error:.1e} %"
             notes.append(
-                f"The {name.removeprefix('sweep-')} adjoint's gradient is {100 * error:.1f} % off, "
+                f"The {name.removeprefix('sweep-')} adjoint's gradient is {size} off, "
                 f"with each control at {PROBE_LEVEL} or its nearest bound. `audit` finds the terms."
             )
     return Comparison(tuple(methods), tuple(notes))

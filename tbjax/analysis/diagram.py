@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from tbjax.analysis.notes import sentences
-from tbjax.display import Table, Tabulated, facts
+from tbjax.display import Table, Tabulated, facts, sentences
 
 
 class Branch(NamedTuple):

@@ -12,11 +12,10 @@ from tbjax.analysis.branches import endemic_states
 from tbjax.analysis.continuation import Vector
 from tbjax.analysis.frozen import Frozen, Plan
 from tbjax.analysis.matrix_free import MatrixFree
-from tbjax.analysis.notes import sentences
 from tbjax.analysis.reproduction import Reproduction, as_arrays, raise_fault, reproduction
 from tbjax.analysis.steady import MOST_UNKNOWNS, Steady, unknowns
 from tbjax.analysis.uniform import inhabited, ripples, simplest
-from tbjax.display import Table, Tabulated, facts
+from tbjax.display import Table, Tabulated, facts, sentences
 from tbjax.problem.problem import Problem
 
 UNIFORM = "All cells are alike, so only equilibria that are the same in every cell were sought."

@@ -14,13 +14,12 @@ from scipy import stats
 
 from tbjax.analysis import sampling
 from tbjax.analysis.frozen import Plan
-from tbjax.analysis.notes import sentences
 from tbjax.analysis.outputs import R0, Cost, whole_plan
 from tbjax.analysis.reproduction import as_arrays, r0
 from tbjax.analysis.sampling import Range, Samples
 from tbjax.analysis.uniform import simplest
 from tbjax.analysis.varying import with_values
-from tbjax.display import Table, Tabulated
+from tbjax.display import Table, Tabulated, sentences
 from tbjax.dynamics.types import Scalar
 from tbjax.errors import InputError, RunError, check_names
 from tbjax.problem.problem import Problem

@@ -8,8 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from tbjax.analysis.dominance import rank
-from tbjax.analysis.notes import sentences
-from tbjax.display import Table, Tabulated
+from tbjax.display import Table, Tabulated, sentences
 from tbjax.solvers.solution import Solution
 
 
