@@ -15,7 +15,7 @@ from tbjax.dynamics.noise import Draws, shock
 from tbjax.dynamics.steppers import Equation, RungeKutta
 from tbjax.dynamics.steppers.base import moved
 from tbjax.dynamics.types import Controls, Scalar, State
-from tbjax.problem import rollout, samples
+from tbjax.problem import loop, rollout, samples
 from tbjax.problem.adjoint import Adjoint, Unfit
 
 if TYPE_CHECKING:
@@ -122,7 +122,7 @@ def _there_and_back(
         costate, extra = back(costate, k, x, after, draws)
         return costate, (costate, extra)
 
-    inputs = (steps, rollout.draw(problem, key, steps))
+    inputs = (steps, loop.draw(problem, key, steps))
     path, extras = jax.lax.scan(body, last, inputs, reverse=True)[1]
     path = jax.tree.map(lambda many, one: jnp.concatenate([many, one[None]]), path, last)
     return run.outcome.cost, path, extras

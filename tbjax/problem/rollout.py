@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from tbjax.dynamics.context import Quantity
 from tbjax.dynamics.noise import Draws, shaken, shock
@@ -16,14 +15,13 @@ from tbjax.dynamics.steppers import Equation
 from tbjax.dynamics.steppers.base import left_rectangle
 from tbjax.dynamics.types import Controls, Field, Scalar, State
 from tbjax.errors import InputError
-from tbjax.problem import memory, samples
-from tbjax.problem.control import Levels, Policy
+from tbjax.problem import samples
+from tbjax.problem.control import Policy
+from tbjax.problem.loop import Index, scan_steps
 from tbjax.problem.values import resolve
 
 if TYPE_CHECKING:
     from tbjax.problem.problem import Problem
-
-Index = Int[Array, ""]
 
 
 class Integrals(NamedTuple):
@@ -104,79 +102,6 @@ def terminal_cost(problem: Problem, x: State) -> Field:
     end = problem.context(problem.horizon)
     value = 0.0 if problem.terminal is None else problem.terminal(x, end)
     return problem.space.spread(jnp.asarray(value, problem.dtype))
-
-
-def draw(problem: Problem, key: PRNGKeyArray | None, steps: Int[Array, " n"]) -> Array | None:
-    """The noise of some steps of one path. A step's draws do not depend on the others."""
-    if key is None:
-        return None
-    shape = (len(problem.flow_ends), *problem.space.shape)
-    return jax.vmap(lambda k: jax.random.normal(jax.random.fold_in(key, k), shape, problem.dtype))(
-        steps
-    )
-
-
-def _picker(
-    problem: Problem, name: str, levels: Levels, steps: Int[Array, " n"]
-) -> Callable[[Index], Array]:
-    """A function from each of these consecutive steps to its interval's row of the levels.
-
-    Rows are gathered, not sliced: XLA then adds a row's gradient in place, and the time of a step
-    does not grow with the number of intervals.
-    """
-    row, first = problem.controls[name].row, 0
-    count = (len(steps) - 1) * len(levels) // problem.steps + 2
-    if count < len(levels):
-        first = jnp.minimum(row(steps[0], problem.steps), len(levels) - count)
-        levels = levels.at[first + jnp.arange(count)].get(mode="clip")
-    return lambda k: levels.at[(row(k, problem.steps) - first)[None]].get(mode="clip")[0]
-
-
-def scan_steps(
-    problem: Problem,
-    body: Callable[[Any, Index, Controls, Draws | None], tuple[Any, Any]],
-    carry: Any,
-    levels: Controls,
-    key: PRNGKeyArray | None,
-) -> tuple[Any, Any]:
-    """`lax.scan` of `body(carry, k, rows of levels, draws)`, arranged for a lean gradient.
-
-    The gradient keeps only each step's carry, and for a large problem only each block's. A
-    well-mixed carry is packed into one vector, as a scan of many scalars differentiates slowly.
-    """
-    memory.reuse_freed_memory()
-    pack, unpack = (lambda tree: tree), (lambda tree: tree)
-    if not problem.space.shape and not problem.uncertain:
-        pack, unpack = (lambda tree: ravel_pytree(tree)[0]), ravel_pytree(carry)[1]
-
-    by_step = {name: rows for name, rows in levels.items() if len(rows) == problem.steps}
-    held = [name for name in levels if name not in by_step]
-
-    def block(packed: Any, inputs: tuple[Int[Array, " n"], Controls]) -> tuple[Any, Any]:
-        pickers = {name: _picker(problem, name, levels[name], inputs[0]) for name in held}
-
-        def one(packed: Any, inputs: tuple[Index, Controls, Draws | None]) -> tuple[Any, Any]:
-            k, rows, draws = inputs
-            rows = rows | {name: pick(k) for name, pick in pickers.items()}
-            carry, seen = body(unpack(packed), k, rows, draws)
-            return pack(carry), seen
-
-        draws = draw(problem, key, inputs[0])
-        return jax.lax.scan(jax.checkpoint(one, prevent_cse=False), packed, (*inputs, draws))
-
-    inputs = (jnp.arange(problem.steps, dtype=jnp.int32), by_step)
-    length = memory.block_length(problem)
-    if length == problem.steps:
-        packed, seen = block(pack(carry), inputs)
-        return unpack(packed), seen
-    whole = problem.steps - problem.steps % length
-    blocks = jax.tree.map(lambda leaf: leaf[:whole].reshape(-1, length, *leaf.shape[1:]), inputs)
-    packed, seen = jax.lax.scan(jax.checkpoint(block, prevent_cse=False), pack(carry), blocks)
-    seen = jax.tree.map(lambda leaf: leaf.reshape(whole, *leaf.shape[2:]), seen)
-    if whole < problem.steps:
-        packed, rest = jax.checkpoint(block)(packed, jax.tree.map(lambda v: v[whole:], inputs))
-        seen = jax.tree.map(lambda *parts: jnp.concatenate(parts), seen, rest)
-    return unpack(packed), seen
 
 
 class Run(NamedTuple):

@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import numpy as np
+import pytest
 import scipy.sparse
 
 import tbjax
@@ -28,6 +29,10 @@ def gradient(problem, controls):
     return jax.grad(problem.cost)(controls)
 
 
+def in_blocks(problem):
+    return eqx.tree_at(lambda p: p.layout, problem, Layout(stored_bytes=0))
+
+
 def test_a_large_gradient_recomputes_states_to_fit():
     problem = tbjax.load("diffusion", LARGE)
     assert problem.steps * memory.state_bytes(problem) > 8e9
@@ -50,7 +55,14 @@ def test_sparse_regions_never_become_a_dense_matrix():
 def test_intervals_that_straddle_blocks_get_the_gradient_of_their_steps():
     rows, levels = np.arange(37) * 17 // 37, np.random.default_rng(0).random(17)
     held = sir(steps=37, controls={"u": tbjax.Control(0, 1, intervals=17)})
-    lean = eqx.tree_at(lambda p: p.layout, held, Layout(stored_bytes=0))
     by_step = jax.jit(gradient)(sir(steps=37), {"u": levels[rows]})["u"]
-    found = jax.jit(gradient)(lean, {"u": levels})["u"]
+    found = jax.jit(gradient)(in_blocks(held), {"u": levels})["u"]
     np.testing.assert_allclose(found, np.bincount(rows, by_step), rtol=1e-12)
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_blocks_keep_second_derivatives(outer):
+    problem, controls = sir(steps=4, horizon=2.0), {"u": np.linspace(0.1, 0.4, 4)}
+    found = jax.jit(outer(gradient, 1))(in_blocks(problem), controls)
+    expected = jax.jit(jax.jacfwd(gradient, 1))(problem, controls)
+    np.testing.assert_allclose(found["u"]["u"], expected["u"]["u"], rtol=1e-11, atol=1e-14)
