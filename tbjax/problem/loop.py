@@ -13,12 +13,10 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from tbjax.dynamics.noise import Draws
 from tbjax.dynamics.types import Controls
 from tbjax.problem import memory
-from tbjax.problem.control import Levels
+from tbjax.problem.rows import Index, in_place, picker
 
 if TYPE_CHECKING:
     from tbjax.problem.problem import Problem
-
-Index = Int[Array, ""]
 
 
 def draw(problem: Problem, key: PRNGKeyArray | None, steps: Int[Array, " n"]) -> Array | None:
@@ -53,10 +51,12 @@ def scan_steps(
     length = memory.block_length(problem)
 
     def block(packed: Any, inputs: tuple[Int[Array, " n"], Controls]) -> tuple[Any, Any]:
-        pickers = {name: _picker(problem, name, levels[name], inputs[0]) for name in held}
+        pickers = {name: picker(problem, name, levels[name], inputs[0]) for name in held}
 
         def one(packed: Any, inputs: tuple[Index, Controls, Draws | None]) -> tuple[Any, Any]:
             k, rows, draws = inputs
+            if length < problem.steps:
+                rows = {name: in_place(levels[name], k, row) for name, row in rows.items()}
             rows = rows | {name: pick(k) for name, pick in pickers.items()}
             carry, seen = body(unpack(packed), k, rows, draws)
             return pack(carry), seen
@@ -76,19 +76,3 @@ def scan_steps(
         packed, rest = jax.checkpoint(block)(packed, jax.tree.map(lambda v: v[whole:], inputs))
         seen = jax.tree.map(lambda *parts: jnp.concatenate(parts), seen, rest)
     return unpack(packed), seen
-
-
-def _picker(
-    problem: Problem, name: str, levels: Levels, steps: Int[Array, " n"]
-) -> Callable[[Index], Array]:
-    """A function from each of these consecutive steps to its interval's row of the levels.
-
-    Rows are gathered, not sliced: XLA then adds a row's gradient in place, and the time of a step
-    does not grow with the number of intervals.
-    """
-    row, first = problem.controls[name].row, 0
-    count = (len(steps) - 1) * len(levels) // problem.steps + 2
-    if count < len(levels):
-        first = jnp.minimum(row(steps[0], problem.steps), len(levels) - count)
-        levels = levels.at[first + jnp.arange(count)].get(mode="clip")
-    return lambda k: levels.at[(row(k, problem.steps) - first)[None]].get(mode="clip")[0]

@@ -17,7 +17,8 @@ from tbjax.dynamics.types import Controls, Field, Scalar, State
 from tbjax.errors import InputError
 from tbjax.problem import samples
 from tbjax.problem.control import Policy
-from tbjax.problem.loop import Index, scan_steps
+from tbjax.problem.loop import scan_steps
+from tbjax.problem.rows import Index
 from tbjax.problem.values import resolve
 
 if TYPE_CHECKING:

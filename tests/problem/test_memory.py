@@ -60,9 +60,16 @@ def test_intervals_that_straddle_blocks_get_the_gradient_of_their_steps():
     np.testing.assert_allclose(found, np.bincount(rows, by_step), rtol=1e-12)
 
 
-@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("outer", [jax.jacfwd, pytest.param(jax.jacrev, marks=pytest.mark.slow)])
 def test_blocks_keep_second_derivatives(outer):
     problem, controls = sir(steps=4, horizon=2.0), {"u": np.linspace(0.1, 0.4, 4)}
     found = jax.jit(outer(gradient, 1))(in_blocks(problem), controls)
     expected = jax.jit(jax.jacfwd(gradient, 1))(problem, controls)
     np.testing.assert_allclose(found["u"]["u"], expected["u"]["u"], rtol=1e-11, atol=1e-14)
+
+
+def test_blocks_follow_a_batch_of_controls():
+    problem, levels = sir(steps=5), np.random.default_rng(0).uniform(0, 0.5, (5, 3))
+    batched = jax.jit(jax.vmap(gradient, (None, 1)))
+    found, expected = (batched(p, {"u": levels})["u"] for p in (in_blocks(problem), problem))
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
