@@ -40,7 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if not args.quick:
         print(page.targets_table(run))
     if folder := args.out or (None if args.quick or args.sections else page.PAGE.parent):
-        page.write(run, page.machine(_device()), folder)
+        caveat = " These sizes are too small to say anything of speed." if args.quick else ""
+        page.write(run, page.machine(_device()) + caveat, folder)
         print(f"\nWrote {page.PAGE.name} and {page.PLOT} to {folder}")
     return 0
 

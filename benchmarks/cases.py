@@ -76,7 +76,7 @@ def peer_optimum(peer: str, size: Size) -> Measurement:
     else:
         from benchmarks.peers.casadi_shooting import diffusion
 
-        found = timed(lambda: _bound(diffusion(r), []), size.quick)
+        found = timed(lambda: _bound(diffusion(r), []), size.quick, once=True)
     cold, compiled, (cost, evaluations, *_) = found
     return Measurement(cold, compiled, [cost], evaluations)
 

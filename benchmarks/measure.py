@@ -35,16 +35,18 @@ class Measurement:
     memory: float | None = None
 
 
-def timed(prepare: Callable[[], Callable[[], T]], quick: bool) -> tuple[float, float, T]:
+def timed(
+    prepare: Callable[[], Callable[[], T]], quick: bool, once: bool = False
+) -> tuple[float, float, T]:
     """The cold and compiled seconds of the call that `prepare` returns, and its result.
 
-    A call that takes longer than ten seconds and compiles nothing is not repeated.
+    `once` is for a long call that compiles nothing, and so need not be repeated.
     """
     began = time.perf_counter()
     call = prepare()
     first, result = _once(call)
     cold, later = time.perf_counter() - began, []
-    if first > 10 and "jax" not in sys.modules:
+    if once:
         return cold, first, result
     while not later or not (quick or sum(later) > REPEAT_SECONDS):
         del result
