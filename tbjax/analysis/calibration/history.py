@@ -71,10 +71,7 @@ class History(eqx.Module):
 
     def __call__(self, z: Point) -> Past:
         values = self.values(z)
-        x = jnp.stack([self._problem(values).initial[name] for name in self.problem.compartments])
-        settled = jnp.ones(len(x), bool)
-        if self.from_equilibrium:
-            x, settled = equilibrium(lambda x, v: self._change(v, -self.span, x)[0], x, values)
+        x, settled = self.start(values)
 
         def advance(year: Array, past: Past) -> Past:
             x, gained = self._year(values, year, past.state)
@@ -91,6 +88,14 @@ class History(eqx.Module):
         """The parameters in their own units."""
         return jnp.stack([prior(z[index]) for index, prior in enumerate(self.priors)])
 
+    def start(self, values: Point) -> tuple[Vector, Bool[Array, " compartments"]]:
+        """The state when the data begin, and which compartments have settled."""
+        initial = self._problem(values).initial
+        x = jnp.stack([initial[name] for name in self.problem.compartments])
+        if not self.from_equilibrium:
+            return x, jnp.ones(len(x), bool)
+        return equilibrium(lambda x, values: self.change(values, -self.span, x)[0], x, values)
+
     def _year(self, values: Point, year: Array, x: Vector) -> tuple[Vector, Array]:
         """The state a year later, and that year's person-time and observed flows.
 
@@ -103,7 +108,7 @@ class History(eqx.Module):
         def evaluate(carry: tuple, at: tuple) -> tuple[tuple, Array]:
             (x, after, move), (step, node, weight, opens) = carry, at
             x = jnp.where(opens, after, x)
-            change, flows = self._change(values, year + (step + node) / self.steps, x + node * move)
+            change, flows = self.change(values, year + (step + node) / self.steps, x + node * move)
             move = change / self.steps
             return (x, after + weight * move, move), weight * flows
 
@@ -111,7 +116,7 @@ class History(eqx.Module):
         (_, after, _), gained = jax.lax.scan(evaluate, (x, x, jnp.zeros_like(x)), stages)
         return after, gained.sum(axis=0)
 
-    def _change(self, values: Point, year: Array, x: Vector) -> tuple[Vector, Array]:
+    def change(self, values: Point, year: Array, x: Vector) -> tuple[Vector, Array]:
         """dx/dt a year; and the population, with the observed flows a unit of time."""
         problem, t = self._problem(values), year * self.year
         state = dict(zip(problem.compartments, x, strict=True))

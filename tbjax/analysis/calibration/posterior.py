@@ -1,4 +1,4 @@
-"""The posterior, by NumPyro's No-U-Turn sampler, in coordinates that the best fit makes round."""
+"""The posterior, by NumPyro's No-U-Turn sampler, in coordinates that straighten its ridge."""
 
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from tbjax.analysis.calibration.best import Mode, examine
+from tbjax.analysis.calibration.best import Mode
 from tbjax.analysis.calibration.evidence import Evidence
 from tbjax.analysis.calibration.history import History, Past, Point
+from tbjax.analysis.calibration.ridge import Ridge, ridge_at
 from tbjax.dynamics.types import Scalar
 from tbjax.errors import require
 
-CHAINS, CANDIDATES = 4, 32
+CHAINS, WARM_UP = 4, 80
 LARGEST_R_HAT = 1.1
 
 
@@ -56,19 +57,10 @@ def sampler() -> ModuleType:
 def posterior(history: History, evidence: Evidence, mode: Mode, draws: int, seed: int) -> Posterior:
     """At least `draws` draws. The errors' correlation and scale are summed out."""
     diagnostics = sampler().diagnostics
-    root = np.linalg.cholesky(mode.covariance)
-    # A normal draw may fall off a curved ridge, so the chains start from the best of several.
-    starts = np.random.default_rng(seed).standard_normal((CANDIDATES, len(mode.z)))
-    heights = [
-        examine(history, evidence, mode.z + root @ w, mode.errors).log_density for w in starts
-    ]
-    order = np.argsort(heights)[::-1][:CHAINS]
-    starts = np.where(np.isfinite(heights)[order, None], starts[order], 0)
+    ridge = ridge_at(history, evidence, mode)
     keys = jax.random.split(jax.random.key(seed), CHAINS)
     length = -(-draws // CHAINS)
-    z, pasts, diverged = jax.device_get(
-        _chains(history, evidence, mode.z, root, starts, keys, length)
-    )
+    z, pasts, diverged = jax.device_get(_chains(history, evidence, ridge, keys, length))
     with np.errstate(all="ignore"):  # a chain that never moved has no variance
         r_hat, effective = diagnostics.split_gelman_rubin(z), diagnostics.effective_sample_size(z)
     sampling = Sampling(
@@ -82,38 +74,33 @@ def posterior(history: History, evidence: Evidence, mode: Mode, draws: int, seed
 def _chains(
     history: History,
     evidence: Evidence,
-    centre: Any,
-    root: Any,
-    starts: Any,
+    ridge: Ridge,
     keys: PRNGKeyArray,
     length: int,
 ) -> tuple[Array, Past, Array]:
-    warm_up = max(length // 2, 100)
-
     @jax.jit
     def potential(w: Point) -> Scalar:
-        z = centre + root @ w
+        z = ridge.point(history, w)
         past = history(z)
         weights = evidence.log_weights(evidence.residuals(past.rates))
         return jnp.where(past.valid, z @ z / 2 - jax.nn.logsumexp(weights, (1, 2)).sum(), jnp.inf)
 
-    def chain(key: PRNGKeyArray, start: Point) -> tuple[Array, Past, Array]:
+    def chain(key: PRNGKeyArray) -> tuple[Array, Past, Array]:
         kernel = sampler().infer.NUTS(
             potential_fn=potential,
             step_size=0.2,
             adapt_mass_matrix=False,
-            target_accept_prob=0.85,
-            max_tree_depth=7,
+            max_tree_depth=6,
             forward_mode_differentiation=True,
         )
 
         def draw(state: Any, _: None) -> tuple[Any, tuple[Array, Past, Array]]:
             state = kernel.sample(state, (), {})
-            z = centre + root @ state.z
+            z = ridge.point(history, state.z)
             return state, (z, history(z), state.diverging)
 
-        first = kernel.init(key, warm_up, start, (), {})
-        drawn = jax.lax.scan(draw, first, length=warm_up + length)[1]
-        return jax.tree.map(lambda part: part[warm_up:], drawn)
+        first = kernel.init(key, WARM_UP, jnp.zeros(len(ridge.centre)), (), {})
+        drawn = jax.lax.scan(draw, first, length=WARM_UP + length)[1]
+        return jax.tree.map(lambda part: part[WARM_UP:], drawn)
 
-    return jax.vmap(chain)(keys, starts)
+    return jax.lax.map(chain, keys)

@@ -109,7 +109,7 @@ def cautions(fit: Fit) -> Iterator[str]:
             "favour other plans. "
             + (
                 "Plan with the ensemble."
-                if fit.sampling
+                if fit.ensemble
                 else "Ask for `samples` to plan over them."
             )
         )

@@ -122,15 +122,24 @@ def check_optimum(problem, total):
     return solution, states
 
 
-def test_optimal_control_on_the_morocco_window(read, shared_data):
+def first_map(scenario, solution, folder):
+    """The values that colour the first panel."""
+    figure = tbjax.plot.maps(tbjax.to_dataset(scenario, solution), ["I", "u"], times=[0, 1.5])
+    figure.savefig(folder / "map.png", dpi=80)
+    return [*figure.axes[0].images, *figure.axes[0].collections][0].get_array()
+
+
+def test_optimal_control_on_the_morocco_window(read, shared_data, tmp_path):
     raster = {"file": shared_data / "afripop2020.tif", "values": "density", "total": 4e7}
-    problem = read(GRID, {"space.population": raster | {"window": [[8, 58], [45, 95]]}}).problem
+    scenario = read(GRID, {"space.population": raster | {"window": [[8, 58], [45, 95]]}})
+    problem = scenario.problem
     assert problem.space.shape == (50, 50) and problem.space.mask.sum() == 2006
-    _, states = check_optimum(problem, 4e7)
+    solution, states = check_optimum(problem, 4e7)
     assert not np.asarray(sum(states.values()))[:, ~np.asarray(problem.space.mask)].any()
+    assert np.ma.count(first_map(scenario, solution, tmp_path)) == 2006
 
 
-def test_optimal_control_on_the_states_of_brazil(read, shared_data):
+def test_optimal_control_on_the_states_of_brazil(read, shared_data, tmp_path):
     outlines = {"file": shared_data / "brazil_states.geojson", "key": "postal"}
     table = {"file": shared_data / "brazil_states_population.csv", "table_key": "sg_uf"}
     changes = {
@@ -138,6 +147,8 @@ def test_optimal_control_on_the_states_of_brazil(read, shared_data):
         "space.tables": [table | {"where": {"year": 2015}}],
         "space.travel.neighbours": 0.01,
     }
-    problem = read(REGIONS, changes).problem
+    scenario = read(REGIONS, changes)
+    problem = scenario.problem
     assert problem.space.shape == (27,) and len(problem.space.routes.values) == 2 * 51
-    check_optimum(problem, 204_450_649)
+    solution, _ = check_optimum(problem, 204_450_649)
+    assert np.ma.count(first_map(scenario, solution, tmp_path)) == 27

@@ -1,0 +1,111 @@
+"""Coordinates w in which the posterior is nearer a standard normal than it is on its thin ridge.
+
+z = z₀ + L (w + c(w)). The columns of L are the axes of Laplace's approximation, loosest first, and
+c bends each axis to follow the ridge. As c reads only the looser axes, the map is one-to-one with
+a constant Jacobian: a poor c slows the sampler, and cannot bias it.
+
+In general c is the quadratic that undoes the misfit's curvature. But near R0 = 1 the endemic level
+is far too sensitive for that, so along the stiffest axis c is solved for, to hold that level.
+"""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from tbjax.analysis.calibration.best import Mode, examine
+from tbjax.analysis.calibration.equilibrium import LEAK, Vector
+from tbjax.analysis.calibration.evidence import Evidence
+from tbjax.analysis.calibration.history import History, Point
+from tbjax.dynamics.types import Scalar
+
+NUDGE, NEWTON_STEPS = 0.05, 8
+
+
+class Level(eqx.Module):
+    """The endemic level Σ weight · log(flow), with its value, state and slopes by w at the mode."""
+
+    weights: Float[Array, " series"]
+    value: Scalar
+    state: Vector
+    slopes: Point
+
+    def shift(self, history: History, z: Point, axis: Point, w: Point) -> Scalar:
+        """How far along `axis` from `z` the level is what the looser axes make it to first order."""
+        wanted = self.value + self.slopes[:-1] @ w[:-1]
+
+        def gap(y: Array, z: Point, wanted: Scalar) -> Array:
+            change, level = _level(history, self.weights, z + y[-1] * axis, y[:-1])
+            return jnp.append(change + LEAK * (self.state - y[:-1]), level - wanted)
+
+        held = jax.lax.stop_gradient((z, wanted))
+
+        def newton(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            y = carry[0]
+            jacobian, left = jax.jacfwd(lambda y: (gap(y, *held),) * 2, has_aux=True)(y)
+            step = -jnp.linalg.solve(jacobian, left)
+            after = y + step / jnp.maximum(1, jnp.abs(step[-1]) * jnp.linalg.norm(axis))
+            return after.at[:-1].max(y[:-1] / 10), jacobian
+
+        first = jnp.append(self.state, 0)
+        y, jacobian = jax.lax.fori_loop(0, NEWTON_STEPS, newton, (first, jnp.eye(len(first))))
+        left = gap(y, z, wanted)
+        shift = y[-1] - jnp.linalg.solve(jacobian, left - jax.lax.stop_gradient(left))[-1]
+        return jnp.where(jnp.isfinite(shift), shift, 0)
+
+
+class Ridge(eqx.Module):
+    """z₀, L, the quadratic, and the level if it is what makes the stiffest axis stiff."""
+
+    centre: Float[np.ndarray, " n"]
+    axes: Float[np.ndarray, "n n"]
+    bend: Float[np.ndarray, "n n n"]
+    level: Level | None = None
+
+    def point(self, history: History, w: Point) -> Point:
+        """z."""
+        v = w + self.bend @ w @ w / 2
+        if self.level is None:
+            return self.centre + self.axes @ v
+        z, axis = self.centre + self.axes[:, :-1] @ v[:-1], jnp.asarray(self.axes[:, -1])
+        return z + axis * (w[-1] + self.level.shift(history, z, axis, w))
+
+
+def ridge_at(history: History, evidence: Evidence, mode: Mode) -> Ridge:
+    """The curvature comes from differences of the Jacobian along each axis."""
+    variances, vectors = np.linalg.eigh(mode.covariance)
+    axes, count = (vectors * np.sqrt(variances))[:, ::-1], len(variances)
+
+    def change(axis: np.ndarray) -> np.ndarray:
+        near = examine(history, evidence, mode.z + NUDGE * axis, mode.errors)
+        return np.where(near.past.valid, near.jacobian - mode.jacobian, 0) @ axes / NUDGE
+
+    bend = -np.einsum("ri,jrk->ijk", mode.jacobian @ axes, [change(axis) for axis in axes.T])
+    looser = np.tri(count, k=-1)
+    ridge = Ridge(mode.z, axes, bend * looser[:, :, None] * looser[:, None, :])
+    if not history.from_equilibrium:
+        return ridge
+    pull = (mode.jacobian @ axes[:, -1])[:-count].reshape(len(history.observed), -1)
+    level = _level_at(history, ridge, (pull**2).sum(axis=1))
+    slopes = np.abs(level.slopes)
+    return dataclasses.replace(ridge, level=level) if slopes[-1] > 0.2 * slopes.max() else ridge
+
+
+@eqx.filter_jit
+def _level_at(history: History, ridge: Ridge, weights: Array) -> Level:
+    def at(w: Point) -> tuple[Scalar, tuple[Scalar, Vector]]:
+        z = ridge.centre + ridge.axes @ w
+        state = history.start(history.values(z))[0]
+        value = _level(history, weights, z, state)[1]
+        return value, (value, state)
+
+    slopes, (value, state) = jax.jacfwd(at, has_aux=True)(jnp.zeros(len(ridge.centre)))
+    return Level(weights, value, state, slopes)
+
+
+def _level(history: History, weights: Array, z: Point, x: Vector) -> tuple[Vector, Scalar]:
+    change, flows = history.change(history.values(z), -history.span, x)
+    return change, weights @ jnp.log(jnp.maximum(flows[1:] / flows[0], 1e-30))
