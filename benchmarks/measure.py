@@ -2,6 +2,7 @@
 
 import dataclasses
 import multiprocessing
+import os
 import resource
 import statistics
 import sys
@@ -65,6 +66,12 @@ def in_new_process(case: Callable[[], Measurement]) -> Measurement:
     """Run a case where nothing has been compiled or allocated before, and add its peak memory."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_with_memory, case).result()
+
+
+def on_one_core(case: Callable[[], Measurement]) -> Measurement:
+    """Run a case with this process bound to one core, for good."""
+    os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
+    return case()
 
 
 def _with_memory(case: Callable[[], Measurement]) -> Measurement:

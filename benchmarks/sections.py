@@ -1,14 +1,16 @@
 """Which cases are compared with which, and the targets that they are held to."""
 
 import math
+import sys
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
 from benchmarks import cases
 from benchmarks.cases import Size
-from benchmarks.measure import Measurement
+from benchmarks.measure import Measurement, on_one_core
 
+Case = Callable[[], Measurement]
 Results = Mapping[str, Measurement]
 
 
@@ -26,7 +28,7 @@ class Section(NamedTuple):
     """Programs whose answers must agree with the first's, to a relative `tolerance`."""
 
     title: str
-    cases: dict[str, Callable[[], Measurement]]
+    cases: dict[str, Case]
     targets: list[Target]
     tolerance: float = 1e-6
 
@@ -60,6 +62,7 @@ def _gradient(size: Size) -> Section:
         PLAIN: partial(cases.peer_gradient, "jax", size),
         C: partial(cases.peer_gradient, "c", size),
         TBJAX: partial(cases.gradient, "diffusion", size),
+        **_one_core(partial(cases.gradient, "diffusion", size), size),
         FLOWS: partial(cases.gradient, "diffusion-flows", size),
     }
     targets = [
@@ -75,6 +78,7 @@ def _optimum(size: Size) -> Section:
         NUMPY: partial(cases.peer_optimum, "numpy", size),
         PLAIN: partial(cases.peer_optimum, "jax", size),
         TBJAX: partial(cases.optimum, "diffusion", size),
+        **_one_core(partial(cases.optimum, "diffusion", size), size),
         FLOWS: partial(cases.optimum, "diffusion-flows", size),
         FLOAT32: partial(cases.optimum, "diffusion", size, "float32"),
         COMMAND: partial(cases.command, size),
@@ -164,6 +168,12 @@ def disagreements(section: Section, results: Results) -> list[str]:
         for found, wanted in zip(answer, expected, strict=True)
         if not math.isclose(found, wanted, rel_tol=1e-4 if name == FLOAT32 else section.tolerance)
     ]
+
+
+def _one_core(case: Case, size: Size) -> dict[str, Case]:
+    """The case again on one core, where it gets a process of its own that can be bound."""
+    bound = sys.platform == "linux" and not size.quick
+    return {"tbjax, one core": partial(on_one_core, case)} if bound else {}
 
 
 def _ratio(slower: str, faster: str) -> Callable[[Results], float]:

@@ -18,7 +18,7 @@ Solve = Callable[[Sequence[float]], tuple[float, int, np.ndarray]]
 
 
 def two_strain(steps: int) -> Solve:
-    """The example of that name under RK4, by multiple shooting with exact Hessians. It takes beta1."""
+    """That example under RK4, by multiple shooting with exact Hessians. Its parameter is beta1."""
     scenario = tomllib.loads(examples()["two-strain"].read_text(encoding="utf-8"))
     r, h = SimpleNamespace(**scenario["parameters"]), scenario["time"]["horizon"] / steps
     x, u, beta1 = ca.SX.sym("x", 6), ca.SX.sym("u", 2), ca.SX.sym("beta1")
