@@ -60,6 +60,6 @@ def as_solver(solver: str | Solver | optax.GradientTransformation, problem: Prob
     if isinstance(solver, Solver):
         return solver
     if isinstance(solver, optax.GradientTransformation):
-        return Projected(solver)
+        return Projected(optimiser=solver)
     check_names([solver], SOLVERS, "solver")
     return SOLVERS[solver](problem)

@@ -65,7 +65,7 @@ class Projected(Solver):
         return ProjectedState(controls, trial, inner), info
 
 
-ADAM = Projected(optax.adam(0.05), "adam")
+ADAM = Projected(optimiser=optax.adam(0.05), name="adam")
 """A constant rate: one that decays stalls before the tolerance."""
 
 

@@ -106,6 +106,7 @@ def test_the_riccati_recursion_solves_the_dense_system():
         np.testing.assert_allclose(staged, dense, rtol=1e-8, atol=1e-11, equal_nan=False)
 
 
+@slow
 def test_over_an_ensemble_a_limit_holds_for_the_mean():
     beds = Constraint("beds", path=infectious, max=0.15)
     problem = sir(ensemble={"beta": [0.45, 0.65]}, constraints=[beds])

@@ -54,6 +54,13 @@ def test_the_unit_of_the_control_changes_nothing(doses):
     np.testing.assert_allclose(solution.controls["u"][15:60] / doses, 0.44, atol=1e-3)
 
 
+def test_a_linear_cost_over_an_ensemble():
+    problem = treated(1.0, 0.5, 0.0).replace(ensemble={"price": [0.4, 0.6]})
+    solution = jax.device_get(tbjax.solve(problem))
+    assert solution.converged and solution.solver == "interior"
+    np.testing.assert_allclose(solution.controls["u"][15:60], 0.44, atol=1e-4)
+
+
 def test_a_cost_with_no_least_value_does_not_converge():
     assert not tbjax.solve(treated(1.0, -1.0, 0.0, np.inf)).converged
 

@@ -41,9 +41,11 @@ class Dense(Expansion):
         def column(direction: Vector) -> tuple:
             return jax.jvp(jax.grad(lagrangian, has_aux=True), (levels,), (direction,))
 
-        directions = jnp.eye(len(levels), dtype=levels.dtype)
-        found, (hessian, (_, transposed)) = jax.lax.map(
-            column, directions, batch_size=batch(problem)
+        size = len(levels)  # the batches are made here, as `lax.map` fails on an empty result
+        directions = jnp.eye(size, dtype=levels.dtype).reshape(-1, batch(problem), size)
+        found, (hessian, (_, transposed)) = jax.tree.map(
+            lambda batches: batches.reshape(size, *batches.shape[2:]),
+            jax.lax.map(jax.vmap(column), directions),
         )
         gradient, (cost, values) = jax.tree.map(lambda copies: copies[0], found)
         return cls(cost, values, gradient, hessian, transposed)
