@@ -28,7 +28,7 @@ SCAN, DOUBLINGS = 25, 20
 
 def bifurcation(
     problem: Problem,
-    parameter: str,
+    parameter: str = "beta",
     between: tuple[float, float] | None = None,
     *,
     controls: Plan = None,

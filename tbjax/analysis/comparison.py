@@ -73,7 +73,7 @@ def compare(
     published: Mapping[str, Solver] | None = None,
     tol: float | None = None,
     max_iterations: int | None = None,
-    callback: Callable[[str], None] | None = None,
+    callback: Callable[[float, str], None] | None = None,
 ) -> Comparison:
     """Solve by autodiff, and by the sweep with each of the problem's hand adjoints.
 
@@ -82,21 +82,25 @@ def compare(
     Args:
         others: More solvers to run, by name.
         published: A paper's own algorithms, such as `Scenario.algorithms`.
-        callback: Is told each method's name as it starts.
+        callback: Is told the share that is done, and each method's name, as it starts.
     """
     reference = as_solver("auto", problem)
-    entries: dict[str, tuple[Solver, bool]] = {reference.name: (reference, False)}
-    entries |= {name: (as_solver(s, problem), False) for name, s in (others or {}).items()}
+    entries: list[tuple[str, Solver, bool]] = [(reference.name, reference, False)]
+    entries += [(name, as_solver(s, problem), False) for name, s in (others or {}).items()]
     for name, adjoint in sorted(problem.adjoints.items()):
         exact = adjoint.exact if isinstance(adjoint, Adjoint) else name == "exact"
-        entries[f"sweep-{name}"] = (Sweep(name, None if exact else CLASSIC_RELAXATION), not exact)
+        sweep = Sweep(name, None if exact else CLASSIC_RELAXATION)
+        entries.append((f"sweep-{name}", sweep, not exact))
     if "exact" not in problem.fitting_adjoints:
-        entries["sweep-autodiff"] = (Sweep(), False)
-    entries |= {name: (solver, True) for name, solver in (published or {}).items()}
+        entries.append(("sweep-autodiff", Sweep(), False))
+    entries += [(name, solver, True) for name, solver in (published or {}).items()]
+    names = [name for name, _, _ in entries]
+    if doubled := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"Two methods are named {doubled[0]!r}. Give yours another name.")
 
     methods: list[Method] = []
     notes = []
-    for name, (solver, printed) in entries.items():
+    for index, (name, solver, printed) in enumerate(entries):
         try:
             solver.check(problem)
         except InputError as refusal:
@@ -105,7 +109,7 @@ def compare(
             notes.append(f"{name} is left out. {refusal}")
             continue
         if callback is not None:
-            callback(name)
+            callback(index / len(entries), name)
         solve(problem, solver, tol=tol, max_iterations=1)  # compiles
         began = time.perf_counter()
         solution = jax.block_until_ready(

@@ -98,12 +98,17 @@ def affordable(problem: Problem) -> Problem:
     return problem.replace(noise=type(problem.noise)(paths, problem.noise.seed))
 
 
+def require_room_for_frames(problem: Problem, frames: int) -> None:
+    """Refuse a result whose maps would not fit in memory."""
+    kept = min(frames, problem.steps + 1) * memory.state_bytes(affordable(problem))
+    kept *= 1 + len(problem.controls) / len(problem.compartments)
+    memory.require_memory(2 * kept, "The result", "Keep fewer frames.")
+
+
 def digest(problem: Problem, plan: Controls | Policy, frames: Sequence[int] | None) -> Digest:
     """Run a plan, and keep its maps at the steps `frames`, or at all."""
     drawn = affordable(problem)
-    kept = (problem.steps + 1 if frames is None else len(frames)) * memory.state_bytes(drawn)
-    kept *= 1 + len(problem.controls) / len(problem.compartments)
-    memory.require_memory(2 * kept, "The result", "Keep fewer frames.")
+    require_room_for_frames(problem, problem.steps + 1 if frames is None else len(frames))
     (cost, error), costs, valid, maps, curves = jax.device_get(_run(drawn, plan, frames))
     state, applied = maps
     if valid and not problem.allow_negative:  # what is below zero in a valid run is rounding

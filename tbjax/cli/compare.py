@@ -26,7 +26,7 @@ def run(args: argparse.Namespace) -> Outcome:
             published=scenario.algorithms,
             tol=args.tol,
             max_iterations=args.max_iterations,
-            callback=move and (lambda name: move(None, name)),
+            callback=move,
         )
     methods = [
         {

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import importlib
+import os
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -19,6 +20,11 @@ COMMANDS = (
 
 
 SUCCESS, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+
+OUT_OF_MEMORY = (
+    "The memory ran out. Reduce space.shape, time.steps or noise.paths, or give the controls "
+    "intervals or zones."
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -62,6 +68,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, RunError) as error:
         output.show_error(str(error), as_json)
         return BAD_INPUT if isinstance(error, InputError) else FAILED
+    except BrokenPipeError:  # the reader has gone, as `head` does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except (MemoryError, RuntimeError) as error:
+        if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        output.show_error(OUT_OF_MEMORY, as_json)
+        return FAILED
     except KeyboardInterrupt as interruption:
         output.show_error(f"Interrupted. {interruption}".strip(), as_json)
         return INTERRUPTED

@@ -1,6 +1,7 @@
 """The folder that --out names."""
 
 import argparse
+import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -28,6 +29,7 @@ class Folder:
         self.overwrite, self.format = args.overwrite, args.figures
         self.summary = f"{args.command}.json"
         self.written: list[str] = []
+        self.outdated: list[str] = []
         if self.path is not None:
             for name in (self.summary, *files, *(f"{stem}.{self.format}" for stem in figures)):
                 check_writable(self.path / name, self.overwrite)
@@ -56,10 +58,16 @@ class Folder:
         """Write a figure in the format that --figures names."""
         self.write(f"{stem}.{self.format}", figure.savefig)
 
+    def outdate(self, patterns: Iterable[str]) -> None:
+        """Name files that describe an earlier run, unless this command writes them again."""
+        self.outdated = sorted({f.name for p in patterns for f in (self.path or Path()).glob(p)})
+
     def close(self, outcome: Outcome) -> Outcome:
         """Write the outcome's JSON, and add to its display what was written."""
         if self.path is None:
             return outcome
         self.text(self.summary, to_json(outcome.data) + "\n")
         note = f"Wrote {', '.join(self.written)} to {self.path}"
+        if stale := [name for name in self.outdated if name not in self.written]:
+            print(f"tbjax: These are left from an earlier run: {', '.join(stale)}", file=sys.stderr)
         return Outcome(outcome.data, [*outcome.display, note], outcome.failure)

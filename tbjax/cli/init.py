@@ -4,6 +4,7 @@ import argparse
 import shlex
 from pathlib import Path
 
+from tbjax.cli import options
 from tbjax.cli.output import Outcome
 from tbjax.errors import InputError, check_names
 from tbjax.io import catalogue
@@ -12,8 +13,8 @@ from tbjax.io.files import writing
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("name", help="the scenario to start from: see `tbjax list`")
-    parser.add_argument("file", nargs="?", type=Path, help="the file to write (NAME.toml)")
-    parser.add_argument("--out", type=Path, metavar="DIR", help="the folder to write it in")
+    parser.add_argument("file", nargs="?", type=options.path, help="the file to write (NAME.toml)")
+    parser.add_argument("--out", type=options.path, metavar="DIR", help="the folder to write it in")
     parser.add_argument("--overwrite", action="store_true", help="replace a file of that name")
 
 

@@ -59,14 +59,19 @@ def chosen(args: argparse.Namespace, scenario: "Scenario") -> dict[str, Any]:
     return {"solver": solver, "policy": policy, **stopping}
 
 
-def _solver(args: argparse.Namespace, scenario: "Scenario") -> Any:
+def named(name: str, scenario: "Scenario") -> Any:
+    """The solver of this name: a general one, or the algorithm of the scenario's paper."""
     from tbjax.solvers.choice import SOLVERS
+
+    check_names([name], [*SOLVERS, *scenario.algorithms], "solver")
+    return scenario.algorithms.get(name, name)
+
+
+def _solver(args: argparse.Namespace, scenario: "Scenario") -> Any:
     from tbjax.solvers.sweep import Sweep
 
     if args.adjoint is None and args.relaxation is None:
-        name = args.solver or "auto"
-        check_names([name], [*SOLVERS, *scenario.algorithms], "solver")
-        return scenario.algorithms.get(name, name)
+        return (args.solver or "auto") if args.feedback else named(args.solver or "auto", scenario)
     if args.solver not in (None, "auto", "sweep"):
         raise InputError(f"--adjoint and --relaxation are for the sweep, not for {args.solver!r}.")
     default = "exact" if "exact" in scenario.problem.fitting_adjoints else "autodiff"
@@ -78,9 +83,23 @@ def _start(text: str, problem: "Problem") -> "Controls | Policy":
     try:
         level = float(text)
     except ValueError:
-        from tbjax.io.results import load_result, restore
-
-        return restore(load_result(text))[1]
+        return _saved(text, problem)
     if not math.isfinite(level):
         raise InputError(f"--start must be a finite number or a saved result, not {text}.")
     return problem.constant_controls(level)
+
+
+def _saved(path: str, problem: "Problem") -> "Controls | Policy":
+    from tbjax.io.results import load_result
+    from tbjax.io.results.plans import restore, saved_levels
+
+    dataset = load_result(path)
+    if "policy" in dataset.attrs:
+        return restore(dataset)[1]
+    levels = saved_levels(dataset)
+    if {name: level.shape for name, level in levels.items()} != problem.control_shapes:
+        raise InputError(
+            f"{path} cannot be the start: it has no solution, or one with other steps, intervals, "
+            "places or free controls."
+        )
+    return levels

@@ -8,11 +8,16 @@ if TYPE_CHECKING:
     from tbjax.io.scenario import Scenario
 
 
-def add_scenario(parser: argparse.ArgumentParser) -> None:
+def path(text: str) -> Path:
+    """An argument that names a file or a folder. A shell leaves the `~` of `--out=~/x` as it is."""
+    return Path(text).expanduser()
+
+
+def add_scenario(parser: argparse.ArgumentParser, figures: bool = True) -> None:
     """SCENARIO and --set, with the options of the output folder and of the computation."""
     parser.add_argument("scenario", help="a scenario file, or a name from `tbjax list`")
     add_overrides(parser)
-    add_out(parser)
+    add_out(parser, figures)
     add_computation(parser)
 
 
@@ -27,13 +32,13 @@ def add_overrides(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_out(parser: argparse.ArgumentParser) -> None:
-    """--out, --overwrite and --figures."""
-    parser.add_argument("--out", type=Path, metavar="DIR", help="write results and figures here")
+def add_out(parser: argparse.ArgumentParser, figures: bool = True) -> None:
+    """--out and --overwrite, and --figures for a command that draws."""
+    parser.add_argument("--out", type=path, metavar="DIR", help="write the results here")
     parser.add_argument("--overwrite", action="store_true", help="replace earlier results")
-    parser.add_argument(
-        "--figures", choices=["png", "pdf", "svg"], default="png", help="the figures' format"
-    )
+    parser.set_defaults(figures="png")
+    if figures:
+        parser.add_argument("--figures", choices=["png", "pdf", "svg"], help="the figures' format")
 
 
 def add_computation(parser: argparse.ArgumentParser) -> None:

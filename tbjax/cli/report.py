@@ -5,9 +5,9 @@ The page holds the scenario, the figures, a slider over the maps, and the verifi
 
 import argparse
 import math
-from pathlib import Path
 from typing import TYPE_CHECKING
 
+from tbjax.cli import options
 from tbjax.cli.folder import Folder
 from tbjax.cli.output import Outcome, progress_bar
 from tbjax.errors import InputError, RunError
@@ -21,8 +21,10 @@ PAGE, ANIMATION = "report.html", "maps.gif"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("result", type=Path, help="a saved result, or the folder of one")
-    parser.add_argument("--out", type=Path, metavar="DIR", help="write here, not beside the result")
+    parser.add_argument("result", type=options.path, help="a saved result, or the folder of one")
+    parser.add_argument(
+        "--out", type=options.path, metavar="DIR", help="write here, not beside the result"
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace earlier files")
     parser.add_argument("--no-verify", action="store_true", help="leave out the verification")
     parser.add_argument("--csv", action="store_true", help="also write the numbers as CSV")
@@ -42,7 +44,7 @@ def run(args: argparse.Namespace) -> Outcome:
     from tbjax.report.maps import atlas_of
     from tbjax.report.page import page
 
-    source = args.result.expanduser()
+    source = args.result
     dataset = load_result(source)
     args.out = args.out or (source if source.is_dir() else source.parent)
     tables = table_makers(dataset) if args.csv else {}

@@ -51,6 +51,10 @@ def read_scenario(args: argparse.Namespace) -> "Scenario":
     from tbjax.problem.devices import shard
 
     scenario = options.read_scenario(args)
+    if args.out is not None and args.frames:
+        from tbjax.analysis.digest import require_room_for_frames
+
+        require_room_for_frames(scenario.problem, args.frames)
     if args.shard is None:
         return scenario
     return scenario.with_problem(
@@ -90,9 +94,10 @@ def save(folder: Folder, scenario: "Scenario", solution: Any, frames: int | None
         return
     from tbjax.io.results import save_result, to_dataset
     from tbjax.io.results.storage import FILE_NAME
-    from tbjax.report.figures import result_figures
+    from tbjax.report.figures import FIGURES, result_figures
 
     dataset = to_dataset(scenario, solution, frames=frames)
+    folder.outdate(f"{stem}.*" for stem in ("solve", "simulate", "report", *FIGURES))
     folder.write(FILE_NAME, lambda path: save_result(dataset, path))
     for stem, figure in result_figures(dataset).items():
         folder.figure(stem, figure)

@@ -4,7 +4,6 @@ Each control is at its `fixed` value, or else at 0 clipped to its bounds.
 """
 
 import argparse
-from typing import Any
 
 from tbjax.cli import options, runs
 from tbjax.cli.output import Outcome, table
@@ -23,9 +22,7 @@ def run(args: argparse.Namespace) -> Outcome:
     if end.fault:
         raise RunError(end.fault)
     runs.save(folder, scenario, None, args.frames)
-    data: dict[str, Any] = {"cost": end.cost, "final": end.final}
-    if end.standard_error is not None:
-        data["standard_error"] = end.standard_error
+    data = {"cost": end.cost, "standard_error": end.standard_error, "final": end.final}
     total = "mean final total" if scenario.problem.uncertain else "final total"
     display = [
         f"{scenario.name}: the cost with no control is {runs.shown_cost(end)}.",

@@ -49,9 +49,9 @@ def run(args: argparse.Namespace) -> Outcome:
     began = time.perf_counter()
     solution = _solve(args, scenario)
     outcome = _outcome(args, scenario, solution, time.perf_counter() - began)
+    runs.save(folder, scenario, solution, args.frames)
     if args.loss:
         outcome = _with_loss(outcome, args, scenario, solution)
-    runs.save(folder, scenario, solution, args.frames)
     outcome = folder.close(outcome)
     if folder and is_first_process():
         (args.out / CHECKPOINT).unlink(missing_ok=True)
@@ -110,6 +110,7 @@ def _outcome(
         "message": failure or solution.message,
         "solver": solution.solver,
         "cost": best.cost,
+        "standard_error": best.standard_error,
         "cost_uncontrolled": idle.cost,
         "evaluations": solution.evaluations,
         "iterations": solution.iterations,
@@ -132,7 +133,6 @@ def _outcome(
     if limits:
         display.append(table(["constraint", "value", "multiplier"], [c.values() for c in limits]))
     if problem.noise:
-        data["standard_error"] = best.standard_error
         display.append(
             f"These are means over {problem.noise.paths:,} fresh paths, ± standard error."
         )

@@ -4,7 +4,7 @@ import argparse
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
-from tbjax.cli import options
+from tbjax.cli import methods, options
 from tbjax.cli.folder import Folder
 from tbjax.cli.output import Outcome, progress_bar
 from tbjax.cli.tables import shown
@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> Outcome:
             effect=args.effect,
             discount=args.discount,
             callback=bar,
-            solver=args.solver,
+            solver=methods.named(args.solver, scenario),
             tol=args.tol,
             max_iterations=args.max_iterations,
             **stated,
@@ -102,8 +102,7 @@ def _row(strategy: "Strategy") -> dict[str, Any]:
     row = {key: getattr(strategy, key) for key in keys}
     for effect in ("cases", "deaths", "person-time"):
         row[f"{effect.replace('-', '_')}_averted"] = strategy.all_averted.get(effect)
-    if strategy.standard_error is not None:
-        row["standard_error"] = strategy.standard_error
+    row["standard_error"] = strategy.standard_error
     if spread := strategy.spread:
         row["averted_low"], row["averted_high"] = spread.interval
         row["frontier_share"] = spread.frontier_share

@@ -143,7 +143,10 @@ class _Checkpoint:
 
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     if not path.is_file():
-        raise InputError(f"There is no checkpoint at {path}. Start the solve without resuming.")
+        raise InputError(
+            f"There is no checkpoint at {path}. Solve without resuming. If the last solve saved a "
+            "result, that can be the start (--start)."
+        )
     try:
         with np.load(path, allow_pickle=False) as archive:
             arrays = dict(archive)

@@ -48,9 +48,26 @@ def test_bad_input_is_one_line_and_status_2(cli, words, message):
     assert reply.err == f"tbjax: {reply.json['error']}\n"
 
 
+@pytest.mark.parametrize("error", [MemoryError(), RuntimeError("RESOURCE_EXHAUSTED: 9 GB")])
+def test_running_out_of_memory_is_a_failed_run(cli, monkeypatch, error):
+    def run(args):
+        raise error
+
+    monkeypatch.setattr("tbjax.cli.list.run", run)
+    reply = cli("list", "--json")
+    assert reply.status == 1
+    assert "memory ran out" in reply.json["error"]
+
+
+def test_a_tilde_is_the_home_folder(cli, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert cli("init", "lattice", "--out=~/work").status == 0
+    assert (tmp_path / "work" / "lattice.toml").is_file()
+
+
 def test_json_has_null_for_what_is_not_finite():
     assert to_json({"a": [float("inf"), float("nan"), 1.5]}).split() == (
-        ['{', '"a":', '[', 'null,', 'null,', '1.5', ']', '}']
+        ["{", '"a":', "[", "null,", "null,", "1.5", "]", "}"]
     )
 
 

@@ -5,7 +5,7 @@ from tests.toys import SIR_FILE
 
 KEYS = ["strategies", "converged", "effect", "meanings", "baseline", "discount"]
 ROW = ["controls", "cost", "spending", "averted", "icer", "dominance", "converged"]
-ROW += ["cases_averted", "deaths_averted", "person_time_averted"]
+ROW += ["cases_averted", "deaths_averted", "person_time_averted", "standard_error"]
 SPREAD = ["averted_low", "averted_high", "frontier_share"]
 
 
@@ -46,5 +46,5 @@ def test_the_ranking_changes_across_an_ensemble(cli, scenario, tmp_path):
 @pytest.mark.slow
 def test_with_noise_a_cost_has_a_standard_error(cli):
     found = cli("strategies", "stochastic", "--set", "noise.paths=100", "--json").json
-    assert [list(row) for row in found["strategies"]] == [[*ROW, "standard_error"]] * 2
+    assert [list(row) for row in found["strategies"]] == [ROW] * 2
     assert found["converged"] and found["strategies"][1]["deaths_averted"] > 0

@@ -63,10 +63,15 @@ def restore(dataset: xr.Dataset) -> tuple[Scenario, Controls | Policy]:
     if "controlled" not in dataset["run"]:
         levels: Any = {name: np.asarray(u) for name, u in scenario.problem.uncontrolled().items()}
         return scenario, levels
-    stored = dataset.filter_by_attrs(control=lambda name: name is not None).values()
-    levels = {variable.attrs["control"]: variable.values for variable in stored}
+    levels = saved_levels(dataset)
     check_controls(scenario.problem, levels)
     return scenario, levels
+
+
+def saved_levels(dataset: xr.Dataset) -> dict[str, Any]:
+    """The solution's levels by control, as NumPy arrays."""
+    stored = dataset.filter_by_attrs(control=lambda name: name is not None).values()
+    return {variable.attrs["control"]: variable.values for variable in stored}
 
 
 def _network(dataset: xr.Dataset, problem: Problem) -> NeuralPolicy:

@@ -24,7 +24,9 @@ _ESSENTIAL = (
 _PACKED = {"zlib": True, "complevel": 1, "shuffle": True, "fletcher32": True}
 
 
-def save_result(dataset: xr.Dataset, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+def save_result(
+    dataset: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = False
+) -> None:
     """Write a result as NetCDF-4, with checksums on its arrays. It appears whole or not at all."""
     check_result(dataset, "The data set")
     plain = dataset.drop_encoding().copy()
