@@ -46,13 +46,13 @@ class Folder:
 
     def text(self, name: str, text: str) -> None:
         """Write a text file."""
-        self.write(name, lambda path: path.write_text(text, encoding="utf-8"))
+        self.write(name, lambda path: path.write_bytes(text.encode(errors="backslashreplace")))
 
     def csv(self, name: str, frame: "DataFrame") -> None:
         """Write a table."""
-        from tbjax.io.tables import write_csv
+        from tbjax.io.tables import csv_text
 
-        self.write(name, lambda path: write_csv(path, frame))
+        self.text(name, csv_text(frame))
 
     def figure(self, stem: str, figure: "Figure") -> None:
         """Write a figure in the format that --figures names."""

@@ -71,6 +71,7 @@ def test_chains_that_disagree_fail_and_leave_no_ensemble(fit, tmp_path, monkeypa
     ("words", "message"),
     [
         (["--years", "2005"], "such as 2000-2019"),
+        (["--draws", "400"], "no use without `samples`"),
         (["--units", "count"], "NAME=VALUE"),
         (["--population", "many"], "Cannot read many"),
         (["--set", "fit="], "no [fit] table"),

@@ -34,7 +34,7 @@ class Level(eqx.Module):
     slopes: Point
 
     def shift(self, history: History, z: Point, axis: Point, w: Point) -> Scalar:
-        """How far along `axis` from `z` the level is what the looser axes make it to first order."""
+        """How far along `axis` from `z` the level is what the looser axes make it, linearly."""
         wanted = self.value + self.slopes[:-1] @ w[:-1]
 
         def gap(y: Array, z: Point, wanted: Scalar) -> Array:

@@ -16,6 +16,8 @@ from tbjax.io.tables import Observations, read_observations
 
 __all__ = ["Fit", "fit"]
 
+DRAWS = 1000
+
 
 def fit(
     scenario: Scenario | str | os.PathLike[str],
@@ -25,7 +27,7 @@ def fit(
     years: tuple[int, int] | None = None,
     hold_out: int | None = None,
     samples: int = 0,
-    draws: int = 1000,
+    draws: int | None = None,
     seed: int = 0,
 ) -> Fit:
     """Fit the parameters in a scenario's `[fit.priors]` to yearly figures. It computes in float64.
@@ -38,9 +40,12 @@ def fit(
         hold_out: How many of the last years a second fit must forecast unseen. By default, a
             quarter of the years and at most 4.
         samples: The size of an ensemble from the posterior. With 0 the posterior is not sampled.
-        draws: How many draws the intervals and the samples come from.
+        draws: How many draws the intervals and the samples come from: by default 1,000.
         seed: Fixes the starts and the draws.
     """
+    if draws is not None and not samples:
+        raise InputError("`draws` has no use without `samples`. Ask for some, or leave it out.")
+    draws = DRAWS if draws is None else draws
     _check_options(years, hold_out, samples, draws, seed)
     scenario = scenario if isinstance(scenario, Scenario) else Scenario.read(scenario)
     table = inputs.fit_table(scenario)

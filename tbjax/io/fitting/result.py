@@ -7,7 +7,7 @@ import pandas as pd
 
 from tbjax.analysis.calibration.posterior import LARGEST_R_HAT, Sampling
 from tbjax.analysis.calibration.scores import Estimate, FittedSeries, Score
-from tbjax.display import Table, Tabulated, facts
+from tbjax.display import Table, Tabulated, facts, sentences
 from tbjax.io.scenario import Scenario
 
 CURVES = ("value", "low", "high", "model", "model_low", "model_high", "forecast", "trend")
@@ -59,7 +59,7 @@ class Fit(Tabulated):
         return pd.concat(frames, ignore_index=True)
 
     def _tables(self) -> list[Table]:
-        return [*tables(self), Table([""], [[text] for text in self.warnings], "Warnings")]
+        return [*tables(self), sentences(self.warnings, "Warnings")]
 
     def __repr__(self) -> str:
         return f"<Fit to {self.place}, {self.years[0]}–{self.years[1]}>"

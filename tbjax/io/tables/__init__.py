@@ -3,6 +3,6 @@
 from tbjax.io.tables.matrix import read_matrix
 from tbjax.io.tables.observations import Observations, read_observations
 from tbjax.io.tables.series import Series
-from tbjax.io.tables.writing import write_csv
+from tbjax.io.tables.writing import csv_text
 
-__all__ = ["Observations", "Series", "read_matrix", "read_observations", "write_csv"]
+__all__ = ["Observations", "Series", "csv_text", "read_matrix", "read_observations"]

@@ -1,15 +1,8 @@
 """CSV that is safe to open in a spreadsheet."""
 
-import contextlib
-import os
 import re
-import uuid
 from numbers import Real
-from pathlib import Path
-from typing import TYPE_CHECKING, TextIO
-
-from tbjax.errors import InputError
-from tbjax.io.tables.cells import FilePath
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,8 +11,8 @@ _FORMULA = re.compile(r"[\t\r\n]|\s*[-+=@＝＋－＠]")
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
-def write_csv(target: FilePath | TextIO, frame: "pd.DataFrame") -> None:
-    """Write a table as UTF-8 CSV, to a file (whole or not at all) or to an open text stream.
+def csv_text(frame: "pd.DataFrame") -> str:
+    """A table as CSV.
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe. Numbers keep all
     their digits, and missing values are empty. The index is written only if it has a name.
@@ -32,20 +25,7 @@ def write_csv(target: FilePath | TextIO, frame: "pd.DataFrame") -> None:
         for name, column in frame.items()
     ]
     # A bare empty line would be skipped by readers, so a row of one empty cell is quoted.
-    text = "".join((",".join(row) or '""') + "\n" for row in zip(*columns, strict=True))
-    if not isinstance(target, str | os.PathLike):
-        target.write(text)
-        return
-    path = Path(target)
-    draft = path.parent / f".{uuid.uuid4().hex}.part"
-    try:
-        draft.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
-        draft.replace(path)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another path.") from error
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
+    return "".join((",".join(row) or '""') + "\n" for row in zip(*columns, strict=True))
 
 
 def _cell(value: object) -> str:
