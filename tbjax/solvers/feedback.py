@@ -118,13 +118,13 @@ class Training(Solver):
         stopped = (cost <= state.cost + objective.tol * unit) & (residual <= objective.tol)
         lost = ~jnp.isfinite(distance(ahead, trial))  # and so the driver hears of the NaN
         kept = stopped | lost | (cost < state.cost) | jnp.isinf(state.cost)
-        answer = optax.tree.where(
+        weights, cost, residual = optax.tree.where(
             kept, (trial, cost, residual), (state.weights, state.cost, state.residual)
         )
         guarded = isinstance(inner, SpectralState | QuasiNewtonState)
         evaluations = 1 + optax.tree.get(inner, "num_linesearch_steps", 0)
-        info = Info(*answer[1:], stopped, guarded and inner.safeguard.stalled, evaluations)
-        return TrainingState(*answer, ahead, inner), info
+        info = Info(cost, residual, stopped, guarded and inner.safeguard.stalled, evaluations)
+        return TrainingState(weights, cost, residual, ahead, inner), info
 
 
 def train(
@@ -141,7 +141,8 @@ def train(
     _check_policy(problem, policy)
     weights, rest = _split(policy)
     weights = jax.tree.map(lambda leaf: jnp.asarray(leaf, problem.dtype), weights)
-    method = Training(*_optimiser(solver), rest)
+    optimiser, name = _optimiser(solver)
+    method = Training(optimiser, name, rest)
     memory.require_room(problem, memory.gradient_bytes(problem), "The training")
     if is_traced(problem, weights):
         problem, weights = _without_derivative((problem, weights))
@@ -167,8 +168,8 @@ def _check_problem(problem: Problem) -> None:
             )
 
 
-def _check_policy(problem: Problem, policy: Any) -> None:
-    if not callable(policy) or not jax.tree.leaves(_split(policy)[0]):
+def _check_policy(problem: Problem, policy: Policy) -> None:
+    if not jax.tree.leaves(_split(policy)[0]) or not callable(policy):
         raise InputError(
             "A policy to train is an Equinox module, called as `policy(t, x)`, whose weights are "
             "JAX arrays of floats. `tbjax.NeuralPolicy(problem, key=key)` is one."

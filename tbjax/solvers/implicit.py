@@ -20,6 +20,7 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool
 
+from tbjax.dynamics.steppers import Adaptive
 from tbjax.dynamics.types import Controls, Scalar
 from tbjax.problem.bounds import control_bounds
 from tbjax.problem.problem import Problem
@@ -154,6 +155,11 @@ def _change(formulas: Formulas, d_theta: Any, found: _Optimum, setting: _Setting
         excess = jnp.where(found.multipliers != 0, values - limit, 0)
         return cost + (z[1] * excess).sum(), (levels, values)
 
+    d_cost = inner(jax.grad(lambda theta: lagrangian(z, theta, sides)[0])(theta), d_theta)
+    if isinstance(formulas.problem.stepper, Adaptive):  # it has no second derivatives
+        unknown = jax.tree.map(lambda x: _only_if(False, jnp.broadcast_to(d_cost, x.shape)), found)
+        return unknown._replace(cost=_only_if(setting.converged, d_cost))
+
     level_units = {n: jnp.broadcast_to(setting.scale[n] ** -0.5, u.shape) for n, u in z[0].items()}
     units, unravel = ravel_pytree((level_units, setting.units))
 
@@ -168,7 +174,6 @@ def _change(formulas: Formulas, d_theta: Any, found: _Optimum, setting: _Setting
     dz = unravel(units * jax.lax.custom_linear_solve(hessian, -push, minres, symmetric=True))
     moved = jax.checkpoint(lambda z, theta: lagrangian(z, theta)[1])
     d_controls, d_values = jax.jvp(moved, (z, theta), (dz, d_theta))[1]
-    d_cost = inner(jax.grad(lambda theta: lagrangian(z, theta, sides)[0])(theta), d_theta)
     change = _Optimum(d_cost, d_controls, d_values, dz[1])
     return jax.tree.map(lambda d: _only_if(setting.converged, d), change)
 
@@ -199,10 +204,10 @@ def _binding(formulas: Formulas, z: Unknowns, scale: Controls) -> tuple[Controls
     return unflatten(sides, shapes), unflatten(looser, shapes)
 
 
-def _only_if(converged: Bool[Array, ""], change: Array) -> Array:
-    """NaN away from an optimum. A zero passes, so that a loss can mask the solves that failed."""
+def _only_if(known: Bool[Array, ""] | bool, change: Array) -> Array:
+    """NaN unless `known`. A zero passes, so that a loss can mask the solves that failed."""
 
     def marked(_: Any, change: Array) -> Array:
-        return jnp.where(converged | (change == 0), change, jnp.nan)
+        return jnp.where(known | (change == 0), change, jnp.nan)
 
     return jax.lax.custom_linear_solve(lambda same: same, change, marked, symmetric=True)

@@ -24,7 +24,7 @@ class _Lanczos(NamedTuple):
     sines: tuple[Scalar, Scalar]
     beta: Scalar
     left: Scalar
-    count: Int[Array, ""]
+    taken: Int[Array, ""]
 
 
 def minres(linear: Callable[[Vector], Vector], right: Vector) -> Vector:
@@ -46,14 +46,14 @@ def minres(linear: Callable[[Vector], Vector], right: Vector) -> Vector:
         pivot = jnp.hypot(low, beta)
         c, s, w = low / pivot, beta / pivot, (v - middle * w1 - top * w2) / pivot
         x, basis = state.x + c * state.left * w, (new / jnp.where(beta > 0, beta, 1), v)
-        return _Lanczos(x, basis, (w, w1), (c, c1), (s, s1), beta, -s * state.left, state.count + 1)
+        return _Lanczos(x, basis, (w, w1), (c, c1), (s, s1), beta, -s * state.left, state.taken + 1)
 
     zeros, zero, one = jnp.zeros_like(right), jnp.zeros_like(size), jnp.ones_like(size)
     basis = (right / jnp.where(size > 0, size, 1), zeros)
     first = _Lanczos(
         zeros, basis, (zeros, zeros), (one, one), (zero, zero), zero, jnp.sign(size), jnp.int32(0)
     )
-    last = jax.lax.while_loop(lambda s: (jnp.abs(s.left) > tol) & (s.count < cap), step, first)
+    last = jax.lax.while_loop(lambda s: (jnp.abs(s.left) > tol) & (s.taken < cap), step, first)
     # An x so large that its rounding alone exceeds the right side solves nothing.
     sound = (jnp.abs(last.left) <= tol) & (_norm(last.x) * jnp.finfo(right.dtype).eps < 0.01)
     return jnp.where(sound, size * last.x, jnp.nan)

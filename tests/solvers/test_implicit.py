@@ -183,6 +183,17 @@ def test_at_a_kink_the_derivative_is_that_of_one_side():
     assert any(np.allclose(slope, (levels(10 + h) - at) / h, atol=1e-4) for h in (-1e-3, 1e-3))
 
 
+@pytest.mark.slow
+def test_an_adaptive_method_gives_only_the_derivative_of_the_cost():
+    def optimum(beta, method):
+        return figures(tbjax.solve(sir(method=method).replace(parameters={"beta": beta})))
+
+    slopes = jax.jacrev(optimum)(0.5, "adaptive")
+    expected = differences(lambda beta: optimum(beta[0], "rk4"), np.array([0.5]), 1e-3)
+    assert float(slopes[0]) == pytest.approx(expected[0, 0], rel=1e-4)
+    assert np.isnan(slopes[1:]).all()
+
+
 class Learnt(eqx.Module):
     network: eqx.nn.MLP
 
