@@ -23,7 +23,12 @@ def optimum(problem):
 
 @pytest.mark.parametrize(
     "solver",
-    [Sweep(), Sweep("exact", 0.5), optax.sgd(0.3), optax.lbfgs()],
+    [
+        pytest.param(Sweep(), marks=pytest.mark.slow),
+        Sweep("exact", 0.5),
+        pytest.param(optax.sgd(0.3), marks=pytest.mark.slow),
+        optax.lbfgs(),
+    ],
     ids=["autodiff sweep", "classic sweep", "sgd", "lbfgs"],
 )
 def test_methods_agree(problem, optimum, solver):
