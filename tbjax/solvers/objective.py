@@ -8,19 +8,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from tbjax.dynamics.model import add
-from tbjax.dynamics.types import Controls, Scalar
+from tbjax.dynamics.types import Controls, Scalar, is_traced
 from tbjax.problem.bounds import control_bounds
 from tbjax.problem.memory import for_repeated_use
 from tbjax.problem.problem import Problem
 from tbjax.problem.samples import sample_count
 from tbjax.solvers.limits import Limits, limits_of
-from tbjax.solvers.scale import control_scale
+from tbjax.solvers.scale import control_scale, first_rate
 
 OUT_OF_PROPORTION = 1e4
 
 
 class Objective(eqx.Module):
-    """`low`, `high` and `scale` broadcast against the controls. `limits` are the constraints."""
+    """`low`, `high` and `scale` broadcast against the controls. `limits` are the constraints.
+
+    `fineness` is the unit, at most 1, that each control's small range or great cost calls for.
+    """
 
     problem: Problem
     low: Controls
@@ -28,6 +31,7 @@ class Objective(eqx.Module):
     scale: Controls
     tol: Scalar
     limits: Limits | None = None
+    fineness: dict[str, Scalar] = eqx.field(default_factory=dict)
 
     def evaluate(self, controls: Controls) -> tuple[Scalar, Controls]:
         """The cost and its gradient."""
@@ -56,21 +60,21 @@ class Objective(eqx.Module):
         return jnp.stack([_largest(step) / units[name] for name, step in steps.items()]).max()
 
     def units(self, controls: Controls) -> dict[str, Scalar]:
-        """What each control's residual counts in: 1, unless its range is far from that.
+        """What each control's residual counts in: 1, unless its size is far from that.
 
         A tolerance would otherwise let a tiny rate be anything, and ask for too many digits of a
         number of doses.
         """
 
-        def unit(u: Array, low: Array, high: Array) -> Scalar:
+        def unit(u: Array, low: Array, high: Array, fine: Scalar) -> Scalar:
             width = (high - low).max()
             return jax.lax.cond(
-                jnp.isfinite(width) & (width > 1e3),
+                jnp.isfinite(width) & (width > 1e3) & (fine == 1),
                 lambda: jnp.maximum(1, jnp.abs(u).max() / 1e3),
-                lambda: jnp.where(width > 0, jnp.minimum(1, 100 * width), 1),
+                lambda: fine,
             )
 
-        return jax.tree.map(unit, controls, self.low, self.high)
+        return jax.tree.map(unit, controls, self.low, self.high, self.fineness)
 
     def spans(self, cost: Scalar) -> Controls:
         """How far each level may be expected to move: across its bounds, if it could pay to."""
@@ -114,13 +118,48 @@ def objective_of(problem: Problem, tol: float | None = None) -> Objective:
         # A path that touches zero puts a kink in the mean, where the residual cannot vanish. This
         # is above such kinks, and well below the error that sampling leaves in the controls.
         default = max(default, 0.02 / problem.noise.paths**0.5)
-    low, high = _bounds(problem)
+    scale = control_scale(problem)
+    low, high, fineness, plain = _first_look(problem, scale)
+    if is_traced(plain):
+        fineness = jax.lax.cond(plain, lambda: fineness, lambda: _by_idle_run(problem, scale))
+    elif not plain:
+        fineness = _by_idle_run(problem, scale)
     tolerance = jnp.asarray(default if tol is None else tol, problem.dtype)
     limits = limits_of(problem) if problem.constraints else None
-    return Objective(problem, low, high, control_scale(problem), tolerance, limits)
+    return Objective(problem, low, high, scale, tolerance, limits, fineness)
 
 
-_bounds = eqx.filter_jit(control_bounds)
+def _fineness(problem: Problem, scale: Controls, cost: Scalar) -> dict[str, Scalar]:
+    """100 times the smaller of each control's range and the move that would double a cost.
+
+    The tolerance under noise is wide, and leaves less to spare.
+    """
+    (low, high), shapes = control_bounds(problem), problem.control_shapes
+    per_range, per_move = (100, 100) if problem.noise is None else (1, 10)
+
+    def fineness(name: str) -> Scalar:
+        move = jnp.sqrt(jnp.abs(cost) / jnp.broadcast_to(scale[name], shapes[name]).sum())
+        sizes = jnp.stack([per_range * (high[name] - low[name]).max(), per_move * move])
+        return jnp.where(sizes > 0, sizes, 1).min(initial=1)
+
+    return {name: fineness(name) for name in shapes}
+
+
+@eqx.filter_jit
+def _first_look(problem: Problem, scale: Controls) -> tuple[Controls, Controls, Controls, Array]:
+    """The bounds, the fineness that they ask for, and whether the cost plainly asks for no more.
+
+    The cost is guessed from its rate at the start, which spares most problems a run.
+    """
+    guess = problem.horizon * first_rate(problem, problem.idle)
+    by_range, by_guess = (_fineness(problem, scale, cost) for cost in (0 * problem.dt, guess))
+    plain = (jnp.abs(guess) > 0) & (distance(by_range, by_guess) == 0)
+    return *control_bounds(problem), by_range, plain
+
+
+@eqx.filter_jit
+def _by_idle_run(problem: Problem, scale: Controls) -> dict[str, Scalar]:
+    return _fineness(problem, scale, problem.cost(problem.idle))
 
 
 def gradient_work(problem: Problem) -> float:

@@ -6,10 +6,12 @@ scaled by its largest slope over the width of the bounds, so that the size of th
 out too. Neither depends on where a solve starts.
 """
 
+from collections.abc import Mapping
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from tbjax.dynamics.types import Controls, Field, Scalar, State, is_traced
 from tbjax.problem import rollout
@@ -31,16 +33,46 @@ def control_scale(problem: Problem) -> Controls:
 def curvature(problem: Problem) -> tuple[Controls, Array]:
     """∂²(running cost)/∂u² summed over each level, or 0; and whether every control has some.
 
-    It is taken in the middle of the bounds. If it depends on the state, as a cost for each person
-    does, it follows that run. Otherwise it is a profile in time times a profile in space.
+    It is taken in the middle of the bounds, or lower if that effort is out of all proportion. If it
+    depends on the state, as a cost for each person does, it follows that run. Otherwise it is a
+    profile in time times a profile in space.
     """
-    follows = structure.reads(problem, problem.running, 2).states
-    scale = (_along_run if follows else _by_profiles)(problem)
+    states, controls = structure.reads(problem, problem.running, 2)
+    shares = _affordable(problem) if states or controls else {}
+    scale = (_along_run if states else _by_profiles)(problem, _towards_middle(problem, shares))
     return scale, jnp.all(jnp.stack([(weights > 0).all() for weights in scale.values()]))
 
 
-def _second_derivative(problem: Problem, name: str, k: Array, x: State) -> Field:
-    u = rollout.applied(problem, _halfway(problem), k, x)
+def first_rate(problem: Problem, policy: Policy) -> Scalar:
+    """The running cost at the start, over all places."""
+    x = problem.initial
+    u = rollout.applied(problem, policy, 0, x)
+    return problem.space.total(rollout.measure(problem, problem.running, 0 * problem.dt, x, u))
+
+
+def _affordable(problem: Problem) -> dict[str, Scalar]:
+    """How much of the way to the middle each control can go before its effort dwarfs the cost.
+
+    Far up a loose bound, a cost such as u⁴ is so curved that any gradient would look like none.
+    """
+    idle = first_rate(problem, problem.idle)
+    shares = 0.5 ** jnp.arange(100, dtype=problem.dtype)
+    none = dict.fromkeys(problem.controls, 0.0)
+
+    def share(name: str) -> Scalar:
+        rates = jax.lax.map(
+            lambda s: first_rate(problem, _towards_middle(problem, none | {name: s})), shares
+        )
+        low, high = problem.controls[name].limits(problem.context(0.0))
+        way = jnp.abs(_middle(low, high) - jnp.clip(0.0, low, high)).max()
+        fair = jnp.where(idle == 0, shares * way <= 1, jnp.abs(rates - idle) <= 100 * jnp.abs(idle))
+        return shares[fair.argmax()]
+
+    return {name: share(name) for name in problem.control_shapes}
+
+
+def _second_derivative(problem: Problem, policy: Policy, name: str, k: Array, x: State) -> Field:
+    u = rollout.applied(problem, policy, k, x)
 
     def running(level: Field) -> Scalar:
         return rollout.measure(problem, problem.running, k * problem.dt, x, u | {name: level}).sum()
@@ -55,30 +87,32 @@ def _floored(values: Array) -> Array:
     return jnp.where(curved, jnp.maximum(values, 1e-6 * peak), 0)
 
 
-def _along_run(problem: Problem) -> Controls:
+def _along_run(problem: Problem, policy: Policy) -> Controls:
     def watch(kept: None, k: Array, x: State, u: Controls) -> tuple[None, Controls]:
-        return kept, {n: _second_derivative(problem, n, k, x) for n in problem.control_shapes}
+        return kept, {
+            n: _second_derivative(problem, policy, n, k, x) for n in problem.control_shapes
+        }
 
-    space, seen = problem.space, rollout.run(problem, _halfway(problem), None, watch).seen
+    space, seen = problem.space, rollout.run(problem, policy, None, watch).seen
     return {
         name: _floored(problem.controls[name].gather(problem.dt * space.area * v[:-1], space))
         for name, v in seen.items()
     }
 
 
-def _by_profiles(problem: Problem) -> Controls:
+def _by_profiles(problem: Problem, policy: Policy) -> Controls:
     space, x = problem.space, problem.initial
     places = space.total(jnp.ones(space.shape, problem.dtype))
     uneven = any(value.ndim for value in problem.parameters.values())
 
     def profile(name: str) -> Array:
         in_time = jax.lax.map(
-            lambda k: space.total(_second_derivative(problem, name, k, x)) / places,
+            lambda k: space.total(_second_derivative(problem, policy, name, k, x)) / places,
             jnp.arange(problem.steps, dtype=jnp.int32),
         )
         in_space = jnp.ones((), problem.dtype)
         if uneven:
-            relative = _second_derivative(problem, name, jnp.int32(0), x) / in_time[0]
+            relative = _second_derivative(problem, policy, name, jnp.int32(0), x) / in_time[0]
             in_space = jnp.clip(jnp.nan_to_num(relative, nan=1), 1e-4, 1e4)
         return level_measure(problem, name, _floored(in_time), in_space)
 
@@ -107,12 +141,17 @@ def _with_slopes(problem: Problem, scale: Controls) -> Controls:
     """Fill in the scale of each control that has no curvature."""
     low, high = control_bounds(problem)
     shapes = problem.control_shapes
-    gradient = jax.grad(problem.cost)(middle_controls(problem))
+    middle = middle_controls(problem)
+    idle = jax.tree.map(lambda u, low, high: jnp.clip(0 * u, low, high), middle, low, high)
+    both = jax.tree.map(lambda *points: jnp.stack(points), middle, idle)
+    gradients = jax.lax.map(jax.grad(problem.cost), both)
     measures = {name: level_measure(problem, name) for name in shapes}
     slopes = {}
     for name in shapes:
         width = (high[name] - low[name]).max()
-        slope = jnp.abs(gradient[name] / measures[name]).max()
+        found = jnp.abs(gradients[name] / measures[name]).reshape(2, -1).max(axis=1)
+        halfway, at_rest = jnp.where(found > 0, found, jnp.nan)
+        slope = jnp.fmin(halfway, 100 * at_rest)  # far up a loose bound, the run may blow up
         slope = slope / jnp.where(jnp.isfinite(width) & (width > 0), width, 1)
         slopes[name] = jnp.where(jnp.isfinite(slope), slope, 0)
     steepest = jnp.max(jnp.stack(list(slopes.values())))
@@ -131,10 +170,15 @@ def middle_controls(problem: Problem) -> Controls:
     return {n: jnp.broadcast_to(_middle(low[n], high[n]), shape) for n, shape in shapes.items()}
 
 
-def _halfway(problem: Problem) -> Policy:
-    """`middle_controls` as a policy, which needs no array of levels."""
+def _towards_middle(problem: Problem, shares: Mapping[str, ArrayLike]) -> Policy:
+    """Each control a share of the way from idle to the middle: by default, all the way."""
+
+    def level(name: str, low: Array, high: Array) -> Array:
+        idle = jnp.clip(0.0, low, high)
+        return idle + shares.get(name, 1.0) * (_middle(low, high) - idle)
+
     return lambda t, x: {
-        name: _middle(*control.limits(problem.context(t)))
+        name: level(name, *control.limits(problem.context(t)))
         for name, control in problem.controls.items()
     }
 
