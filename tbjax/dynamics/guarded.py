@@ -14,7 +14,7 @@ from tbjax.dynamics.types import Field
 @jax.custom_jvp
 def share(amount: ArrayLike, population: ArrayLike) -> Field:
     """amount / population, and 0 where nobody lives."""
-    return amount / _occupied(population)
+    return jnp.divide(amount, _occupied(population))
 
 
 @share.defjvp

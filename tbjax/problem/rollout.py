@@ -147,7 +147,7 @@ def run(
 
     zero = jnp.zeros(space.shape, problem.dtype)
     nothing = Integrals(zero, {c.name: zero for c in problem.constraints if c.kind == "integral"})
-    levels = problem.layout.whole(dict(controls)) if isinstance(controls, Mapping) else {}
+    levels = problem.layout.whole({} if callable(controls) else dict(controls))
     first = (problem.initial, nothing, kept)
     (x, sums, kept), before = scan_steps(problem, body, first, levels, key)
 
