@@ -20,7 +20,7 @@ SOLVING = ("solver", "adjoint", "relaxation", "start", "feedback", "max_iteratio
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scenario", help="a scenario, a saved result, or the folder of one")
     options.add_overrides(parser)
-    options.add_out(parser)
+    options.add_out(parser, figures=False)
     options.add_computation(parser)
     methods.configure(parser)
     parser.add_argument(
@@ -44,9 +44,14 @@ def run(args: argparse.Namespace) -> Outcome:
     with progress_bar("verify") as move:
         given = _saved(args) if _is_result(args.scenario) else _solved(args)
         report = verify(*given, **chosen, callback=move)
-    lines = [dataclasses.asdict(line) for line in report.lines]
-    data = {"passed": report.passed, "cost": report.cost, "lines": lines, "summary": report.summary}
-    display = [table(COLUMNS, [list(line.values()) for line in lines])]
+    checks = [dataclasses.asdict(check) for check in report.checks]
+    data = {
+        "passed": report.passed,
+        "cost": report.cost,
+        "checks": checks,
+        "summary": report.summary,
+    }
+    display = [table(COLUMNS, [list(check.values()) for check in checks])]
     if not report.passed:
         return folder.close(Outcome(data, display, report.summary))
     return folder.close(Outcome(data, [*display, report.summary]))

@@ -1,4 +1,4 @@
-"""`verify` passes what is right, and each of its lines fails what it is there to find."""
+"""`verify` passes what is right, and each of its checks fails what it is there to find."""
 
 import dataclasses
 
@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import tbjax
+from tbjax.checks import verification
 from tbjax.checks.verification import candidate, refinement
 from tbjax.checks.verification.survey import conservation, feasibility, survey
 from tbjax.dynamics.steppers import STEPPERS, Stepper
@@ -25,11 +26,11 @@ WELLS = {
 
 
 def failed(report):
-    return [line.name for line in report if line.verdict == "fail"]
+    return [check.name for check in report if check.verdict == "fail"]
 
 
 def verdicts(report):
-    return {line.name: line.verdict for line in report}
+    return {check.name: check.verdict for check in report}
 
 
 @pytest.fixture(scope="module")
@@ -47,11 +48,11 @@ def test_an_optimum_passes_and_is_called_local(problem):
     report = tbjax.verify(problem, solution)
     assert report.passed and report.cost == pytest.approx(float(solution.cost))
     assert list(verdicts(report).items()) == [
-        *((name, "pass") for name in ("residual", "curvature", "starts", "methods", "time step")),
+        *((name, "pass") for name in ("residual", "curvature", "starts", "methods", "time_step")),
         *((name, "skip") for name in ("grid", "noise", "constraints")),
         *((name, "pass") for name in ("conservation", "positivity")),
     ]
-    assert report["residual"].figure == pytest.approx(float(solution.residual), abs=1e-12)
+    assert report["residual"].value == pytest.approx(float(solution.residual), abs=1e-12)
     assert "4 of 4 agree" in report["starts"].message and "'sweep'" in report["methods"].message
     assert "optimum is local" in str(report) and "optimum is local" in report._repr_html_()
 
@@ -61,7 +62,7 @@ def test_the_curvature_is_the_least_eigenvalue_of_the_scaled_hessian(problem):
     free = np.flatnonzero((levels > 1e-4) & (levels < 0.5 - 1e-4))
     hessian = np.asarray(jax.jit(jax.hessian(lambda u: problem.cost({"u": u})))(levels))
     least = np.linalg.eigvalsh(hessian[np.ix_(free, free)])[0] / (2 * 0.2 * float(problem.dt))
-    assert tbjax.verify(problem, {"u": levels})["curvature"].figure == pytest.approx(least, 1e-6)
+    assert tbjax.verify(problem, {"u": levels})["curvature"].value == pytest.approx(least, 1e-6)
 
 
 def test_a_truncated_solve_fails(problem):
@@ -70,14 +71,22 @@ def test_a_truncated_solve_fails(problem):
     assert not report.passed and "What fails: residual, starts, methods" in report.summary
 
 
+def test_a_scale_that_hides_the_gradient_does_not_fool_the_residual(problem, monkeypatch):
+    objective = verification.objective_of(problem)
+    stiff = eqx.tree_at(lambda o: o.scale, objective, {"u": 1e9 * objective.scale["u"]})
+    monkeypatch.setattr(verification, "objective_of", lambda problem: stiff)
+    residual = tbjax.verify(problem, problem.uncontrolled(), starts=0)["residual"]
+    assert residual.verdict == "fail" and "plain step" in residual.message
+
+
 def test_a_step_that_is_too_coarse_fails(problem):
     coarse = problem.replace(horizon=10.0, parameters={"beta": 1.2}, initial={"I": 0.001})
     solution = tbjax.solve(coarse)
     report = tbjax.verify(coarse, solution)
-    assert solution.converged and failed(report) == ["time step"]
+    assert solution.converged and failed(report) == ["time_step"]
     nearly_exact = coarse.replace(steps=40 * 20).cost({"u": np.repeat(solution.controls["u"], 40)})
     error = abs(float(nearly_exact / solution.cost) - 1)
-    assert report["time step"].figure == pytest.approx(error, rel=0.25)
+    assert report["time_step"].value == pytest.approx(error, rel=0.25)
 
 
 def test_the_worse_of_two_local_optima_fails(problem):
@@ -89,11 +98,11 @@ def test_the_worse_of_two_local_optima_fails(problem):
     assert report.passed and "another local optimum" in report["starts"].message
 
 
-def test_a_maximum_is_stationary_and_fails_by_its_curvature(problem):
+def test_a_maximum_fails_by_its_curvature(problem):
     ridges = problem.replace(parameters={"harm": 0.0, "effort": 0.0, "depth": 0.01})
     report = tbjax.verify(ridges, ridges.constant_controls(0.125), starts=0)
-    assert report["residual"].verdict == "pass" and report["curvature"].verdict == "fail"
-    assert report["curvature"].figure == pytest.approx(-1)
+    assert report["curvature"].verdict == "fail"
+    assert report["curvature"].value == pytest.approx(-1)
 
 
 def test_levels_outside_their_bounds_fail(problem):
@@ -139,8 +148,8 @@ def test_the_command(cli, scenario, tmp_path):
     file = tmp_path / "wells.toml"
     file.write_text(scenario.to_toml())
     reply = cli("verify", file, "--json", "--out", tmp_path / "out")
-    assert reply.status == 0 and list(reply.json) == ["passed", "cost", "lines", "summary"]
-    assert list(reply.json["lines"][0]) == ["name", "figure", "limit", "verdict", "message"]
+    assert reply.status == 0 and list(reply.json) == ["passed", "cost", "checks", "summary"]
+    assert list(reply.json["checks"][0]) == ["name", "value", "limit", "verdict", "message"]
     assert (tmp_path / "out" / "verify.json").read_text() == reply.out
 
     assert cli("verify", file, "--max-iterations", 2).status == 1
@@ -190,10 +199,10 @@ def test_a_bare_step_with_a_path_limit(capped):
         report = tbjax.verify(capped, given, starts=2)
         assert (
             report.passed
-            and report["conservation"].verdict == report["time step"].verdict == "skip"
+            and report["conservation"].verdict == report["time_step"].verdict == "skip"
         )
         assert {report[n].verdict for n in ("residual", "curvature", "methods")} == {"pass"}
-    assert report["curvature"].figure == pytest.approx(1)
+    assert report["curvature"].value == pytest.approx(1)
     timid, bold = ({"u": share * solution.controls["u"]} for share in (0.9, 1.1))
     assert failed(tbjax.verify(capped, timid, starts=1))[:2] == ["residual", "starts"]
     assert "'ceiling' does not hold" in tbjax.verify(capped, bold, starts=0)["constraints"].message
@@ -222,7 +231,7 @@ def test_a_bare_step_that_reads_its_length_is_refined():
         decay, initial={"x": 1.0}, horizon=1, steps=2, terminal=lambda x, p: x["x"]
     )
     report = tbjax.verify(problem, {})
-    assert report["time step"].figure == pytest.approx(2 * (0.75**4 / 0.5**2 - 1))
+    assert report["time_step"].value == pytest.approx(2 * (0.75**4 / 0.5**2 - 1))
 
 
 @pytest.fixture(scope="module")
@@ -242,7 +251,7 @@ def island():
 def test_without_diffusion_smaller_cells_change_nothing(island):
     plan = {"u": jnp.asarray(np.linspace(0, 0.5, 8).reshape(4, 2))}
     run = survey(island, plan)
-    assert refinement.in_space(island, plan, run, 0.02, "").figure < 1e-13
+    assert refinement.in_space(island, plan, run, 0.02, "").value < 1e-13
     assert feasibility(island, run, 1e-5).verdict == "pass"  # the empty cell has no floor
 
 
@@ -268,7 +277,7 @@ def test_noise():
     solution = tbjax.solve(noisy)
     report = tbjax.verify(noisy, solution)
     assert report.passed and report["residual"].limit == pytest.approx(0.004)
-    assert {report[n].verdict for n in ("curvature", "noise", "time step")} == {"pass"}
+    assert {report[n].verdict for n in ("curvature", "noise", "time_step")} == {"pass"}
     assert "residual" in failed(tbjax.verify(noisy, noisy.uncontrolled()))
     assert "noise" in failed(tbjax.verify(noisy, solution, tol=1e-6, accuracy=1e-8))
 

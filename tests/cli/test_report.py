@@ -21,7 +21,7 @@ def save(tmp_path):
 @pytest.fixture
 def verdict(monkeypatch):
     """Let `verify` fail one check at once, and find the cost that the list holds."""
-    cost, line = [], verification.Line("grid", 0.5, 0.02, "fail", "Too coarse.")
+    cost, line = [], verification.Check("grid", 0.5, 0.02, "fail", "Too coarse.")
     monkeypatch.setattr(
         verification, "verify", lambda *_: verification.Verification(*cost, (line,))
     )

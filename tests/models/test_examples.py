@@ -8,6 +8,9 @@ import tbjax
 from tests.models.measures import random_controls
 from tests.toys import SMALL
 
+HUNDRED_LEVELS = {"time.steps": 400, "controls.u.intervals": 100}
+"""The labs' reference for 100 levels fits several steps in each, and not one."""
+
 
 def test_two_strains():
     problem = tbjax.load("two-strain")
@@ -27,11 +30,17 @@ def test_two_strains():
         ("lenhart-workman-tumour", {}, 20.573367),
         ("lenhart-workman-tumour", {"controls.u.min": None, "controls.u.max": None}, 20.573367),
         *(
+            pytest.param(name, HUNDRED_LEVELS, least, marks=pytest.mark.slow)
+            for name, least in [
+                ("lenhart-workman-seir", 13.396753),
+                ("lenhart-workman-tumour", 20.574632),
+            ]
+        ),
+        *(
             pytest.param(name, {"time.steps": steps}, least, marks=pytest.mark.slow)
             for name, steps, least in [
-                ("lenhart-workman-seir", 100, 13.396753),
                 ("lenhart-workman-seir", 2000, 13.396728),
-                ("lenhart-workman-tumour", 100, 20.574632),
+                ("lenhart-workman-tumour", 100, 20.574641),
                 ("lenhart-workman-tumour", 2000, 20.573317),
                 ("two-strain", 100, 5152.1404),
                 ("two-strain", 1000, 5152.0738),

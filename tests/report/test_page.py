@@ -6,7 +6,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tbjax import plot
-from tbjax.checks.verification import Line, Verification
+from tbjax.checks.verification import Check, Verification
 from tbjax.errors import InputError
 from tests import results
 
@@ -25,7 +25,7 @@ def file(tmp_path_factory):
         name="<i>sir</i>", description=SCRIPT, status="stalled", message=SCRIPT
     )
     data["time"] = data["time"].assign_attrs(units='"$y$')
-    verification = Verification(1.0, (Line("residual", 0.25, 1e-5, "fail", SCRIPT),))
+    verification = Verification(1.0, (Check("residual", 0.25, 1e-5, "fail", SCRIPT),))
     path = tmp_path_factory.mktemp("page") / "report.html"
     plot.report(data, path, verification)
     return path

@@ -1,4 +1,4 @@
-"""`verify`: how far a solution can be trusted, one check to a line."""
+"""`verify`: how far a solution can be trusted, check by check."""
 
 import math
 import numbers
@@ -8,7 +8,7 @@ import numpy as np
 
 from tbjax.checks.verification import refinement, rivals, stationarity
 from tbjax.checks.verification.candidate import Candidate
-from tbjax.checks.verification.report import CHECKS, Line, Verification, skipped
+from tbjax.checks.verification.report import CHECKS, Check, Verification, skipped
 from tbjax.checks.verification.survey import Survey, conservation, feasibility, positivity, survey
 from tbjax.dynamics.types import Controls, is_traced
 from tbjax.errors import InputError
@@ -19,7 +19,7 @@ from tbjax.problem.validation import check_controls
 from tbjax.solvers.objective import objective_of
 from tbjax.solvers.solution import Solution
 
-__all__ = ["Line", "Verification", "check_options", "verify"]
+__all__ = ["Check", "Verification", "check_options", "verify"]
 
 CONTROL_COPIES = 24
 """How many sets of controls the checks and their solves hold at once."""
@@ -56,25 +56,25 @@ def verify(
     needed = 2 * memory.gradient_bytes(problem) + CONTROL_COPIES * memory.control_bytes(problem)
     memory.require_room(problem, needed, "The verification")
     tol = tol or _default_tol(problem)
-    run, lines = survey(problem, plan), {}
+    run, checks = survey(problem, plan), {}
 
-    def note(line: Line) -> None:
-        lines[line.name] = line
+    def note(check: Check) -> None:
+        checks[check.name] = check
         if callback is not None:
-            callback(len(lines) / len(CHECKS), line.name)
+            callback(len(checks) / len(CHECKS), check.name)
 
-    for line in _optimality(problem, plan, run, solved, tol, accuracy, starts, seed):
-        note(line)
+    for check in _optimality(problem, plan, run, solved, tol, accuracy, starts, seed):
+        note(check)
     # Shorter steps and smaller cells would draw other noise, which would drown the comparison.
     calm = _without_noise(problem)
     calm_run, aside = (survey(calm, plan), " and no noise") if problem.noise else (run, "")
-    optimal = lines["residual"].verdict == "pass" and not problem.noise
+    optimal = checks["residual"].verdict == "pass" and not problem.noise
     note(refinement.in_time(calm, plan, calm_run, accuracy, aside, optimal))
     note(refinement.in_space(calm, plan, calm_run, accuracy, aside))
     note(feasibility(problem, run, tol))
     note(conservation(calm, calm_run, ", without noise" if problem.noise else ""))
     note(positivity(problem, run))
-    return Verification(float(run.cost), tuple(lines[name] for name in CHECKS))
+    return Verification(float(run.cost), tuple(checks[name] for name in CHECKS))
 
 
 def check_options(tol: float | None, accuracy: float, starts: int, seed: int) -> None:
@@ -108,7 +108,7 @@ def _optimality(
     accuracy: float,
     starts: int,
     seed: int,
-) -> Iterator[Line]:
+) -> Iterator[Check]:
     if problem.noise is None:
         yield skipped("noise", "There is none.")
     if not isinstance(plan, Mapping):
@@ -130,6 +130,6 @@ def _optimality(
     if solved is None or solved.converged:
         yield skipped("residual", reason)
     else:
-        yield Line("residual", float(solved.residual), float(solved.tol), "fail", solved.message)
+        yield Check("residual", float(solved.residual), float(solved.tol), "fail", solved.message)
     for name in ("curvature", "starts", "methods", *(["noise"] if problem.noise else [])):
         yield skipped(name, reason)

@@ -88,6 +88,16 @@ class Candidate:
         return self.levels - low, high - self.levels
 
     @functools.cached_property
+    def units(self) -> np.ndarray:
+        """What a level's residual counts in, as in the solvers."""
+        return self.flat(self.objective.units(self.controls))
+
+    @functools.cached_property
+    def clearance(self) -> np.ndarray:
+        """How far each level is within its nearer bound, in its units."""
+        return np.minimum(*self.room) / self.units
+
+    @functools.cached_property
     def slack(self) -> np.ndarray:
         """How far each value is within each limit, over its size."""
         found = excesses(self.problem, self.run.values, self.run.sizes)
@@ -106,7 +116,7 @@ class Candidate:
     @functools.cached_property
     def gradients(self) -> np.ndarray:
         """The gradient of the cost, and then that of each near limit."""
-        return np.stack([self._slope(unit) for unit in np.eye(1 + len(self.near))])
+        return np.stack([self.slope(unit) for unit in np.eye(1 + len(self.near))])
 
     @functools.cached_property
     def weights(self) -> np.ndarray | None:
@@ -115,6 +125,11 @@ class Candidate:
         if self.crowded or (offered is not None and self.residual(offered) <= self.tol):
             return offered
         return self._fitted_weights()
+
+    def slope(self, weights: np.ndarray, shift: np.ndarray | None = None) -> np.ndarray:
+        """∇L at the levels, or this far from them."""
+        controls = self.controls if shift is None else self.shaped(self.levels + shift)
+        return self.flat(_gradient(controls, *self._arguments(weights)))
 
     def residual(self, weights: np.ndarray) -> float:
         """The largest step, or the cost of multipliers on limits that are not reached."""
@@ -135,8 +150,8 @@ class Candidate:
         else:
             given = self._arguments(self.weights)
             return self.flat(_hessian_times(self.shaped(direction), self.controls, *given))
-        length = reach / np.abs(direction).max()
-        ahead, behind = (self._slope(self.weights, s * direction) for s in (length, -length))
+        length = reach / np.abs(direction / self.units).max()
+        ahead, behind = (self.slope(self.weights, s * direction) for s in (length, -length))
         return (ahead - behind) / (2 * length)
 
     def _arguments(self, weights: np.ndarray) -> tuple[Any, ...]:
@@ -144,14 +159,10 @@ class Candidate:
         full[0], full[1 + self.near] = weights[0], weights[1:]
         return self.problem, self.run.sizes, full
 
-    def _slope(self, weights: np.ndarray, shift: np.ndarray | None = None) -> np.ndarray:
-        controls = self.controls if shift is None else self.shaped(self.levels + shift)
-        return self.flat(_gradient(controls, *self._arguments(weights)))
-
     def _steps(self, weights: np.ndarray) -> np.ndarray:
         """|clip(u − ∇L / scale) − u|."""
         down, up = self.room
-        return np.abs(np.clip(-self._slope(weights) / self.scale, -down, up))
+        return np.abs(np.clip(-self.slope(weights) / self.scale, -down, up)) / self.units
 
     def _offered_weights(self) -> np.ndarray | None:
         prices = {limit.name: np.ravel(limit.multipliers) for limit in self.offered}
@@ -171,7 +182,7 @@ class Candidate:
             return best
         scaled = (self.gradients / self.scale).T
         idle = np.diag(np.maximum(self.slack[self.near], 0) / self.run.size)
-        fitted = np.minimum(*self.room) > self.tol**0.5  # an interior point stops short of a bound
+        fitted = self.clearance > self.tol**0.5  # an interior point stops short of a bound
         for _ in range(30):
             matrix = np.vstack([scaled[fitted, 1:], idle])
             wanted = np.concatenate([-scaled[fitted, 0], np.zeros(len(idle))])

@@ -1,7 +1,7 @@
 """The same plan on shorter steps and on smaller cells.
 
 If a rule's error falls as h^order, halving h removes the share 1 − 2^−order of it. The change over
-that share is Richardson's estimate of the error, which is each line's figure.
+that share is Richardson's estimate of the error, which is each check's value.
 """
 
 import dataclasses
@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tbjax.checks.verification.report import Line, judged, skipped
+from tbjax.checks.verification.report import Check, judged, skipped
 from tbjax.checks.verification.survey import Survey, survey
 from tbjax.dynamics.spaces import Grid
 from tbjax.dynamics.steppers import Adaptive, RungeKutta
@@ -31,30 +31,30 @@ _FOUND = "The error of the cost, as a share of it."
 
 def in_time(
     problem: Problem, plan: Controls | Policy, run: Survey, limit: float, aside: str, optimal: bool
-) -> Line:
+) -> Check:
     """The error that halving every step reveals.
 
     An `optimal` plan is also solved again, because shorter steps let a control change more often.
     """
     if problem.step is not None and not _reads_the_step_length(problem):
-        return skipped("time step", "The bare step does not read p.dt, so it has no shorter form.")
+        return skipped("time_step", "The bare step does not read p.dt, so it has no shorter form.")
     try:
         shorter, same = shorter_steps(problem, plan, 2)
         finer = survey(shorter, same)
     except InputError as error:
-        return skipped("time step", str(error))
+        return skipped("time_step", str(error))
     change, what = _change(run, finer)
     if optimal and (least := _least_cost(problem, shorter, same)) is not None:
         change += abs(least - finer.cost) / run.size
         what += f"; solved again, it is {least:.7g}"
     message = f"{_FOUND} With {shorter.steps:,} steps{aside}, {what}."
     advice = "Raise time.steps, or use a method of higher order."
-    return judged("time step", change / (1 - 0.5 ** _order(problem)), limit, message, advice)
+    return judged("time_step", change / (1 - 0.5 ** _order(problem)), limit, message, advice)
 
 
 def in_space(
     problem: Problem, plan: Controls | Policy, run: Survey, limit: float, aside: str
-) -> Line:
+) -> Check:
     """The error that halving every cell along each axis reveals. Diffusion is of second order."""
     grid = problem.space
     if not isinstance(grid, Grid):

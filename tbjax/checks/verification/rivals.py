@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tbjax.checks.verification.candidate import Candidate
-from tbjax.checks.verification.report import Line, judged, skipped
+from tbjax.checks.verification.report import Check, judged, skipped
 from tbjax.checks.verification.survey import survey, worst_excess
 from tbjax.dynamics.types import Controls
 from tbjax.errors import InputError
@@ -33,7 +33,7 @@ class Rival(NamedTuple):
     distance: float
 
 
-def other_starts(candidate: Candidate, count: int, seed: int) -> Line:
+def other_starts(candidate: Candidate, count: int, seed: int) -> Check:
     """Whether a solve from elsewhere finds a lower cost."""
     if not count:
         return skipped("starts", "No other start was asked for.")
@@ -53,7 +53,7 @@ def other_starts(candidate: Candidate, count: int, seed: int) -> Line:
     return judged("starts", max(best.gain, 0.0), candidate.tol, message, advice)
 
 
-def other_method(candidate: Candidate, first: str | None) -> Line:
+def other_method(candidate: Candidate, first: str | None) -> Check:
     """Whether a method other than `first` comes back to this cost, from a start nearby."""
     first = first or as_solver("auto", candidate.problem).name
     second = next((m for m in METHODS if _can_solve(candidate.problem, m, first)), None)
@@ -73,7 +73,7 @@ def other_method(candidate: Candidate, first: str | None) -> Line:
     return judged("methods", max(rival.gain, 0.0), candidate.tol, message, advice)
 
 
-def other_paths(candidate: Candidate, limit: float) -> Line:
+def other_paths(candidate: Candidate, limit: float) -> Check:
     """Whether the levels suit only the paths that they were fitted to."""
     noise = candidate.problem.noise
     assert noise is not None

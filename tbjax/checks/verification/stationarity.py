@@ -6,7 +6,8 @@ import numpy as np
 import scipy.linalg
 
 from tbjax.checks.verification.candidate import Candidate
-from tbjax.checks.verification.report import Line, judged, skipped
+from tbjax.checks.verification.report import Check, judged, skipped
+from tbjax.checks.verification.survey import positivity, survey, worst_excess
 
 LANCZOS_STEPS = 30
 NOISY_LANCZOS_STEPS = 10
@@ -17,27 +18,55 @@ FLAT = 1e-3
 _CROWDED = "Too many limits are nearly reached to fit their multipliers. Pass the Solution itself."
 
 
-def residual(candidate: Candidate) -> Line:
+def residual(candidate: Candidate) -> Check:
     """Whether the levels are a Pontryagin point."""
     if candidate.weights is None:
         return skipped("residual", _CROWDED)
     message = "The most that Pontryagin's conditions would still move a level"
     message += ", on the seed's own paths." if candidate.problem.noise else "."
-    figure = candidate.residual(candidate.weights)
-    if (outside := -np.minimum(*candidate.room).min()) > candidate.tol:
-        advice = f"A level lies {outside:.3g} outside its bounds."
-    elif not np.isfinite(figure):
+    value = candidate.residual(candidate.weights)
+    if value <= candidate.tol and (saving := _descent(candidate)) > candidate.tol:
+        value, message = saving, "The share of the cost that a plain step down the gradient saves."
+    if candidate.clearance.min() < -candidate.tol:
+        advice = f"A level lies {-np.minimum(*candidate.room).min():.3g} outside its bounds."
+    elif not np.isfinite(value):
         advice = "The gradient is not finite."
     else:
         advice = "This is no optimum: allow more iterations, or ask for a tighter tolerance."
-    return judged("residual", figure, candidate.tol, message, advice)
+    return judged("residual", value, candidate.tol, message, advice)
 
 
-def curvature(candidate: Candidate) -> Line:
+def _descent(candidate: Candidate) -> float:
+    """The largest share of the cost that ever longer steps save, until one goes uphill.
+
+    The residual shares its scale with the solvers, so a scale that is far too large would fool
+    both. These steps know only the range of each level.
+    """
+    assert candidate.weights is not None
+    problem, run, (down, up) = candidate.problem, candidate.run, candidate.room
+    ranges = np.where(np.isfinite(down + up), down + up, max(1, np.abs(candidate.levels).max()))
+    direction = -candidate.slope(candidate.weights) * ranges
+    direction[np.where(direction < 0, down, up) <= 1e-9 * ranges] = 0
+    if not direction.any():
+        return 0.0
+    direction, best = direction / np.abs(direction).max() * ranges, 0.0
+    for length in np.logspace(-9, 0, 10):
+        levels = candidate.levels + np.clip(length * direction, -down, up)
+        trial = survey(problem, candidate.shaped(levels))
+        excess = max(worst_excess(problem, trial)[0], 0)
+        saving = (run.cost - trial.cost - excess * candidate.weights[1:].sum()) / run.size
+        sound = excess <= candidate.tol and positivity(problem, trial).verdict != "fail"
+        if not sound or saving < -candidate.tol:
+            break
+        best = max(best, float(saving))
+    return best
+
+
+def curvature(candidate: Candidate) -> Check:
     """The least eigenvalue of the scaled Hessian, along the directions that no limit blocks."""
     if candidate.weights is None:
         return skipped("curvature", _CROWDED)
-    free = np.minimum(*candidate.room) > 10 * candidate.tol
+    free = candidate.clearance > 10 * candidate.tol
     root = np.sqrt(candidate.scale[free])
     active = 1 + np.flatnonzero(candidate.slack[candidate.near] < 10 * candidate.tol)
     blocked = np.zeros((len(root), 0))

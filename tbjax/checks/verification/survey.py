@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from tbjax.checks.verification.report import Line, judged, skipped
+from tbjax.checks.verification.report import Check, judged, skipped
 from tbjax.dynamics.context import Context
 from tbjax.dynamics.model import add
 from tbjax.dynamics.steppers.positive import Positive
@@ -118,7 +118,7 @@ def worst_excess(problem: Problem, run: Survey) -> tuple[float, str]:
     return max(((float(excess), name) for name, excess in worst.items()), default=(0.0, ""))
 
 
-def feasibility(problem: Problem, run: Survey, tol: float) -> Line:
+def feasibility(problem: Problem, run: Survey, tol: float) -> Check:
     """Whether the constraints hold."""
     if not problem.constraints:
         return skipped("constraints", "There are none.")
@@ -131,7 +131,7 @@ def _rounding(problem: Problem) -> float:
     return max(float(np.finfo(problem.dtype).eps) ** 0.6, 100 * problem.stepper.tolerance)
 
 
-def conservation(problem: Problem, run: Survey, aside: str) -> Line:
+def conservation(problem: Problem, run: Survey, aside: str) -> Check:
     """Whether the population changes by its births and deaths alone."""
     if problem.template is None:
         return skipped("conservation", "A bare step has no flows to balance.")
@@ -143,10 +143,10 @@ def conservation(problem: Problem, run: Survey, aside: str) -> Line:
     return judged("conservation", run.leak, _rounding(problem), message, "The method loses people.")
 
 
-def positivity(problem: Problem, run: Survey) -> Line:
+def positivity(problem: Problem, run: Survey) -> Check:
     """Whether every state of every step is finite and not negative."""
     if not (np.isfinite(run.lowest) and np.isfinite(run.cost)):
-        return Line("positivity", None, None, "fail", "A state or the cost is not finite.")
+        return Check("positivity", None, None, "fail", "A state or the cost is not finite.")
     if problem.allow_negative:
         return skipped("positivity", "The states may be negative.")
     message = "The lowest value of any compartment, over the largest."
