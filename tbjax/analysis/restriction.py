@@ -25,7 +25,7 @@ class PolicyLoss(Tabulated):
     """A solution beside the free optimum. With noise, all costs are on the same fresh paths.
 
     Attributes:
-        standard_error: That of `loss`, or None without noise.
+        standard_error: That of `value`, or None without noise.
         free: The solution with no intervals, zones or feedback. If it did not converge,
             `cost_free` and all that follows from it are NaN.
     """
@@ -37,7 +37,7 @@ class PolicyLoss(Tabulated):
     free: Solution
 
     @property
-    def loss(self) -> float:
+    def value(self) -> float:
         """`cost` − `cost_free`. It is negative where feedback gains by seeing the state."""
         return self.cost - self.cost_free
 
@@ -45,11 +45,11 @@ class PolicyLoss(Tabulated):
     def share(self) -> float:
         """The loss over what the free optimum saves against no control. NaN if it saves nothing."""
         saved = self.cost_uncontrolled - self.cost_free
-        return self.loss / saved if saved > 1e-9 * abs(self.cost_free) else math.nan
+        return self.value / saved if saved > 1e-9 * abs(self.cost_free) else math.nan
 
     def to_dict(self) -> dict[str, Any]:
         """The figures that `tbjax solve --loss --json` adds."""
-        figures = {n: getattr(self, n) for n in ("cost_free", "loss", "share", "standard_error")}
+        figures = {n: getattr(self, n) for n in ("cost_free", "value", "share", "standard_error")}
         return figures | {"converged": bool(self.free.converged)}
 
     def table(self) -> Table:
@@ -57,7 +57,7 @@ class PolicyLoss(Tabulated):
         rows = [
             ["cost of this policy", self.cost],
             ["cost of the free optimum", self.cost_free],
-            ["loss" if not self.loss < 0 else "loss (below 0: a gain)", self.loss],
+            ["loss" if not self.value < 0 else "loss (below 0: a gain)", self.value],
             ["standard error of the loss", self.standard_error],
             ["share of the free optimum's saving", self.share],
         ]

@@ -1,23 +1,14 @@
-"""What `simulate` and `solve` share: the problem, the end of a run, and the saved result."""
+"""What `simulate` and `solve` share: the problem, the cost as shown, and the saved result."""
 
 import argparse
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from tbjax.cli import runtime
 from tbjax.cli.folder import Folder
 
 if TYPE_CHECKING:
+    from tbjax.analysis.estimate import Ending
     from tbjax.io.scenario import Scenario
-    from tbjax.problem.problem import Problem
-
-
-class Ending(NamedTuple):
-    """How a run ended. Totals are means over samples, and all is NaN if there was a `fault`."""
-
-    cost: float
-    standard_error: float | None
-    final: dict[str, float]
-    fault: str
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -62,26 +53,7 @@ def read_scenario(args: argparse.Namespace) -> "Scenario":
     )
 
 
-def ending(problem: "Problem", plan: Any) -> Ending:
-    """Run a plan, keeping only its last state."""
-    import math
-
-    import numpy as np
-
-    from tbjax.analysis.estimate import from_costs
-    from tbjax.problem import trajectory
-
-    run = trajectory.record(problem, plan, (problem.steps,))[0]
-    if not run.valid:
-        unknown = dict.fromkeys(problem.compartments, math.nan)
-        error = math.nan if problem.noise else None
-        return Ending(math.nan, error, unknown, trajectory.describe_fault(problem, plan))
-    error = from_costs(problem, run.costs).standard_error if problem.noise else None
-    final = {name: float(np.mean(np.asarray(run.totals[name]))) for name in problem.compartments}
-    return Ending(float(run.cost), None if error is None else float(error), final, "")
-
-
-def shown_cost(end: Ending) -> str:
+def shown_cost(end: "Ending") -> str:
     """The cost for people, with its standard error if it has one."""
     from tbjax.display import cell
 

@@ -17,8 +17,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Outcome:
     folder = runs.result_folder(args)
+    from tbjax.analysis.estimate import ending
+
     scenario = runs.read_scenario(args)
-    end = runs.ending(scenario.problem, scenario.problem.idle)
+    end = ending(scenario.problem, scenario.problem.idle)
     if end.fault:
         raise RunError(end.fault)
     runs.save(folder, scenario, None, args.frames)

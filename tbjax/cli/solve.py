@@ -15,6 +15,7 @@ from tbjax.errors import InputError
 from tbjax.io.hosts import is_first_process
 
 if TYPE_CHECKING:
+    from tbjax.analysis.estimate import Ending
     from tbjax.io.scenario import Scenario
     from tbjax.solvers.solution import Solution
 
@@ -45,10 +46,14 @@ def run(args: argparse.Namespace) -> Outcome:
     if args.resume and args.out is None:
         raise InputError("--resume needs --out, the folder of the solve that was interrupted.")
     folder = runs.result_folder(args)
+    from tbjax.analysis.estimate import tried_afresh
+
     scenario = runs.read_scenario(args)
     began = time.perf_counter()
     solution = _solve(args, scenario)
-    outcome = _outcome(args, scenario, solution, time.perf_counter() - began)
+    seconds = time.perf_counter() - began
+    solution, best = tried_afresh(scenario.problem, solution)
+    outcome = _outcome(scenario, solution, best, seconds)
     runs.save(folder, scenario, solution, args.frames)
     if args.loss:
         outcome = _with_loss(outcome, args, scenario, solution)
@@ -88,26 +93,22 @@ def _mover(move: Callable[[float | None, str], None], tol: float) -> Callable[[A
     return callback
 
 
-def _outcome(
-    args: argparse.Namespace, scenario: "Scenario", solution: "Solution", seconds: float
-) -> Outcome:
+def _outcome(scenario: "Scenario", solution: "Solution", best: "Ending", seconds: float) -> Outcome:
     from tbjax.analysis.digest import idle_like
-    from tbjax.analysis.estimate import on_fresh_paths
-    from tbjax.solvers.base import Status
+    from tbjax.analysis.estimate import ending, on_fresh_paths
+    from tbjax.solvers.solution import status_name
 
     problem = on_fresh_paths(scenario.problem)
-    best, idle = (
-        runs.ending(problem, p) for p in (solution.plan, idle_like(problem, solution.plan))
-    )
-    failure = (solution.message if not solution.converged else best.fault) or None
+    idle = ending(problem, idle_like(problem, solution.plan))
+    failure = None if solution.converged else solution.message
     limits = [
         {"name": c.name, "value": c.value, "multiplier": c.multiplier} for c in solution.constraints
     ]
     data = {
         "converged": failure is None,
         "stopped": solution.stopped,
-        "status": Status(int(solution.status)).name.lower(),
-        "message": failure or solution.message,
+        "status": status_name(solution),
+        "message": solution.message,
         "solver": solution.solver,
         "cost": best.cost,
         "standard_error": best.standard_error,

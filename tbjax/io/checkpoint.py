@@ -34,7 +34,7 @@ from tbjax.solvers.base import Status
 from tbjax.solvers.choice import as_solver
 from tbjax.solvers.driver import Progress
 from tbjax.solvers.solution import Solution
-from tbjax.solvers.solve import solve
+from tbjax.solvers.solve import solve_from
 
 FORMAT = 1
 
@@ -82,7 +82,9 @@ def solve_resumably(
                 raise KeyboardInterrupt(f"The progress is in {file.path}. Resume to go on.")
 
     with _deferred_signals() as signals:
-        return solve(file.problem, solver, callback=watch, **options)
+        return solve_from(
+            file.problem, solver, options.pop("resume", None), callback=watch, **options
+        )
 
 
 class _Checkpoint:

@@ -9,20 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from tbjax.analysis.estimate import from_costs, on_fresh_paths
+from tbjax.analysis.estimate import ending, on_fresh_paths, tried_afresh
 from tbjax.display import Table, Tabulated
 from tbjax.dynamics.types import Controls, Scalar
 from tbjax.errors import InputError
 from tbjax.io.scenario import Scenario
-from tbjax.problem import memory, trajectory
+from tbjax.problem import memory
 from tbjax.problem.problem import Problem
-from tbjax.solvers.base import Status
 from tbjax.solvers.batch import Job, solve_each
 from tbjax.solvers.choice import as_solver
-from tbjax.solvers.solution import Solution
+from tbjax.solvers.solution import Solution, status_name
 from tbjax.solvers.solve import check_request
 
 if TYPE_CHECKING:
@@ -59,7 +57,7 @@ class ScanPoint:
     @property
     def status(self) -> str:
         """How the solve ended, such as "converged" or "infeasible"."""
-        return Status(int(self.solution.status)).name.lower()
+        return status_name(self.solution)
 
     @property
     def constraints(self) -> list[dict[str, Any]]:
@@ -186,31 +184,28 @@ def _job(base: Scenario, point: dict[str, Any], solver: Any) -> tuple[Scenario, 
 
 
 def _measured(values: dict[str, Any], scenario: Scenario, solution: Solution) -> ScanPoint:
-    problem = on_fresh_paths(scenario.problem)
-    best, idle = (_ending(problem, plan) for plan in (solution.controls, problem.uncontrolled()))
-    cost, error, effort, final = jax.tree.map(
-        lambda figure: float(figure) if solution.converged else math.nan, best
-    )
-    final = {name: final[name] for name in problem.compartments}
-    effort = {name: effort[name] for name in problem.control_shapes}
-    return ScanPoint(values, scenario, solution, cost, float(idle[0]), error, effort, final)
+    problem = scenario.problem
+    solution, best = tried_afresh(problem, solution)
+    idle = ending(on_fresh_paths(problem), problem.uncontrolled())
+    known, spent = 1.0 if solution.converged else math.nan, _effort(problem, solution.controls)
+    error = None if best.standard_error is None else known * best.standard_error
+    effort = {name: known * float(spent[name]) for name in problem.control_shapes}
+    final = {name: known * total for name, total in best.final.items()}
+    return ScanPoint(values, scenario, solution, known * best.cost, idle.cost, error, effort, final)
 
 
 @eqx.filter_jit
-def _ending(problem: Problem, controls: Controls) -> tuple[Scalar, Any, Controls, Controls]:
-    """The cost, its standard error, the efforts and the final totals; NaN for an invalid run."""
-    run, space = trajectory.record(problem, controls, (problem.steps,))[0], problem.space
-
+def _effort(problem: Problem, controls: Controls) -> dict[str, Scalar]:
     def spent(k: jax.Array) -> Controls:
-        fields = {
-            n: problem.controls[n].expand(u, k, problem.steps, space) for n, u in controls.items()
+        return {
+            name: problem.space.total(
+                problem.controls[name].expand(u, k, problem.steps, problem.space)
+            )
+            for name, u in controls.items()
         }
-        return jax.tree.map(space.total, fields)
 
     by_step = jax.lax.map(spent, np.arange(problem.steps))
-    effort = {name: problem.dt * totals.sum() for name, totals in by_step.items()}
-    figures = (*from_costs(problem, run.costs), effort, jax.tree.map(jnp.mean, run.totals))
-    return jax.tree.map(lambda figure: jnp.where(run.valid, figure, jnp.nan), figures)
+    return {name: problem.dt * totals.sum() for name, totals in by_step.items()}
 
 
 def _row(point: ScanPoint, full: bool) -> dict[str, Any]:

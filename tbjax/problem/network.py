@@ -23,7 +23,7 @@ FRAMES = 12
 """How many states of the uncontrolled run set the scale of the inputs."""
 
 
-class Frozen(eqx.Module, Generic[T]):
+class Untrained(eqx.Module, Generic[T]):
     """A part of a policy that training leaves as it is, even with weight decay."""
 
     held: T
@@ -49,8 +49,8 @@ class NeuralPolicy(eqx.Module):
     """
 
     layers: list[Layer]
-    problem: Frozen[Problem]
-    moments: Frozen[tuple[Features, Features]]
+    problem: Untrained[Problem]
+    moments: Untrained[tuple[Features, Features]]
 
     def __init__(
         self, problem: Problem, *, key: PRNGKeyArray, hidden: Sequence[int] = (16,)
@@ -59,7 +59,7 @@ class NeuralPolicy(eqx.Module):
             raise InputError("A policy needs a control that is not fixed.")
         if not isinstance(hidden, Sequence) or not all(type(n) is int and n > 0 for n in hidden):
             raise InputError(f"`hidden` lists the layers' widths, as in (16, 16), not {hidden!r}.")
-        self.problem, self.moments = Frozen(problem), Frozen(_moments(problem))
+        self.problem, self.moments = Untrained(problem), Untrained(_moments(problem))
         inputs = 1 + len(self.moments.held[0]) * (2 if problem.space.shape else 1)
         self.layers = _layers((inputs, *hidden, len(problem.control_shapes)), key, problem.dtype)
 

@@ -14,11 +14,12 @@ from tbjax.dynamics.types import Scalar, is_traced
 from tbjax.errors import InputError
 from tbjax.problem import memory
 from tbjax.problem.control import Policy
-from tbjax.problem.network import Frozen
+from tbjax.problem.network import Untrained
 from tbjax.problem.problem import Problem
 from tbjax.solvers.base import Info, Solver
 from tbjax.solvers.driver import Progress, drive
 from tbjax.solvers.objective import Objective, distance, objective_of
+from tbjax.solvers.projected import optax_step
 from tbjax.solvers.quasi_newton import QUASI_NEWTON, QuasiNewtonState
 from tbjax.solvers.solution import Solution
 from tbjax.solvers.spectral import SpectralState, spectral
@@ -27,16 +28,16 @@ Weights = Any
 """A policy with None in place of all that is not trained."""
 
 
-def _is_frozen(node: Any) -> bool:
-    return isinstance(node, Frozen)
+def _is_untrained(node: Any) -> bool:
+    return isinstance(node, Untrained)
 
 
 def _split(policy: Policy) -> tuple[Weights, Any]:
-    return eqx.partition(policy, eqx.is_inexact_array, is_leaf=_is_frozen)
+    return eqx.partition(policy, eqx.is_inexact_array, is_leaf=_is_untrained)
 
 
 def _joined(weights: Weights, rest: Any) -> Policy:
-    return eqx.combine(weights, rest, is_leaf=_is_frozen)
+    return eqx.combine(weights, rest, is_leaf=_is_untrained)
 
 
 class PolicyObjective(Objective):
@@ -106,13 +107,9 @@ class Training(Solver):
         def value_fn(weights: Weights) -> Scalar:
             return objective.problem.cost(_joined(weights, self.rest)) / unit
 
-        updates, inner = optax.with_extra_args_support(self.optimiser).update(
-            slope, state.inner, trial, value=cost / unit, grad=slope, value_fn=value_fn
+        ahead, inner, evaluations = optax_step(
+            self.optimiser, state.inner, trial, cost / unit, slope, value_fn
         )
-        inner = jax.tree.map(
-            lambda new, old: jnp.asarray(new, jnp.result_type(old)), inner, state.inner
-        )
-        ahead = optax.apply_updates(trial, updates)
 
         # An overshoot can saturate the outputs, where the gradient vanishes far from any optimum.
         stopped = (cost <= state.cost + objective.tol * unit) & (residual <= objective.tol)
@@ -122,7 +119,6 @@ class Training(Solver):
             kept, (trial, cost, residual), (state.weights, state.cost, state.residual)
         )
         guarded = isinstance(inner, SpectralState | QuasiNewtonState)
-        evaluations = 1 + optax.tree.get(inner, "num_linesearch_steps", 0)
         info = Info(cost, residual, stopped, guarded and inner.safeguard.stalled, evaluations)
         return TrainingState(weights, cost, residual, ahead, inner), info
 

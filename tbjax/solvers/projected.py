@@ -1,5 +1,6 @@
 """Any Optax optimiser, projected onto the bounds."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -51,22 +52,34 @@ class Projected(Solver):
         def value_fn(levels: Controls) -> Scalar:
             return objective.problem.cost(clipped(levels)) / unit
 
-        updates, inner = optax.with_extra_args_support(self.optimiser).update(
-            slope, state.inner, controls, value=cost / unit, grad=slope, value_fn=value_fn
+        ahead, inner, evaluations = optax_step(
+            self.optimiser, state.inner, controls, cost / unit, slope, value_fn
         )
-        trial = clipped(optax.apply_updates(controls, updates))
-        inner = jax.tree.map(
-            lambda new, old: jnp.asarray(new, jnp.result_type(old)), inner, state.inner
-        )
+        trial = clipped(ahead)
         residual = objective.residual(controls, gradient)
-        searches = _searches(inner)
-        evaluations = 1 if searches is None else 1 + searches
         info = Info(cost, residual, residual <= objective.tol, evaluations=evaluations)
         return ProjectedState(controls, trial, inner), info
 
 
 ADAM = Projected(optimiser=optax.adam(0.05), name="adam")
 """A constant rate: one that decays stalls before the tolerance."""
+
+
+def optax_step(
+    optimiser: optax.GradientTransformation,
+    state: Any,
+    point: Any,
+    value: Scalar,
+    slope: Any,
+    value_fn: Callable[[Any], Scalar],
+) -> tuple[Any, Any, Any]:
+    """The next point, the optimiser's next state in the same types, and the evaluations made."""
+    updates, after = optax.with_extra_args_support(optimiser).update(
+        slope, state, point, value=value, grad=slope, value_fn=value_fn
+    )
+    after = jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), after, state)
+    searches = _searches(after)
+    return optax.apply_updates(point, updates), after, 1 if searches is None else 1 + searches
 
 
 def _searches(state: Any) -> Any:

@@ -97,3 +97,8 @@ class Solution(Tabulated, eqx.Module):
             residual=float(self.residual), tol=float(self.tol), iterations=int(self.iterations)
         )
         return f"{text} {self.fault}".strip()
+
+
+def status_name(solution: Solution) -> str:
+    """The status as files and JSON give it, such as "max_iterations"."""
+    return Status(int(solution.status)).name.lower()

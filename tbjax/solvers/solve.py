@@ -30,12 +30,11 @@ def solve(
     problem: Problem,
     solver: str | Solver | optax.GradientTransformation = "auto",
     *,
-    start: Controls | None = None,
+    start: Controls | float | None = None,
     policy: Policy | None = None,
     tol: float | None = None,
     max_iterations: int | None = None,
     callback: Callable[[Progress], None] | None = None,
-    resume: Callable[[Progress], Progress] | None = None,
 ) -> Solution:
     """Find the controls of least cost. Read `converged` before trusting them.
 
@@ -45,7 +44,7 @@ def solve(
     Args:
         solver: "auto", "spectral", "interior", "augmented", "adam", "sweep", a `Solver`, or any
             Optax optimiser.
-        start: The first guess. By default, the uncontrolled levels.
+        start: The first guess: levels, or one number for all. By default, the uncontrolled levels.
         policy: Feedback to train in place of levels: an Equinox module from `(t, x)` to a level
             for each free control. It comes back as `solution.policy`.
         tol: The residual to reach: by default 1e-6 in float64, and 1e-4 in float32. With noise
@@ -54,7 +53,24 @@ def solve(
         callback: Is called now and then with an object that has `iterations`, `evaluations`,
             `cost` and `residual`. It is not called under a JAX transformation.
     """
+    options = {"start": start, "policy": policy, "tol": tol, "max_iterations": max_iterations}
+    return solve_from(problem, solver, None, callback=callback, **options)
+
+
+def solve_from(
+    problem: Problem,
+    solver: Any,
+    resume: Callable[[Progress], Progress] | None,
+    *,
+    start: Any = None,
+    policy: Policy | None = None,
+    tol: Any = None,
+    max_iterations: Any = None,
+    callback: Callable[[Progress], None] | None = None,
+) -> Solution:
+    """`solve`, where `resume` may map the fresh progress to one that was stored."""
     check_request(problem, tol, max_iterations)
+    max_iterations = max_iterations and int(max_iterations)
     if policy is not None:
         if start is not None:
             raise InputError("Training starts from the policy's own weights. Leave out `start`.")
@@ -63,8 +79,7 @@ def solve(
     method.check(problem)
     needed = memory.gradient_bytes(problem) + CONTROL_COPIES * memory.control_bytes(problem)
     memory.require_room(problem, needed, "The solve")
-    first = problem.uncontrolled() if start is None else check_controls(problem, start)
-    first, cap = cast(Controls, first), max_iterations or method.max_iterations
+    first, cap = _first_guess(problem, start), max_iterations or method.max_iterations
     formulas = formulas_of(problem, first)
     if not is_traced(formulas, method, first, tol):
         return drive(method, objective_of(problem, tol), first, cap, callback, resume)
@@ -75,14 +90,31 @@ def solve(
 
 def check_request(problem: Problem, tol: float | None, max_iterations: int | None) -> None:
     """Refuse what no method could do."""
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"solve takes a Problem, not {type(problem).__name__}. Make one with "
+            "`tbjax.load(name or path)`, or pass a scenario's `.problem`."
+        )
     if not problem.control_shapes:
         raise InputError(
             "There is nothing to choose: the problem has no control that is not fixed."
         )
     if tol is not None and not is_traced(tol) and not 0 < tol < math.inf:
         raise InputError(f"The tolerance must be a number above 0, not {tol}.")
-    if max_iterations is not None and not 1 <= max_iterations < 2**31:
-        raise InputError(f"The cap on iterations must be at least 1, not {max_iterations}.")
+    if max_iterations is not None and (not 1 <= max_iterations < 2**31 or max_iterations % 1):
+        raise InputError(
+            f"The cap on iterations must be at least 1, and whole, not {max_iterations}."
+        )
+
+
+def _first_guess(problem: Problem, start: Any) -> Controls:
+    if start is None:
+        return problem.uncontrolled()
+    if callable(start):
+        raise InputError("`start` takes levels or a number. Pass feedback to train as `policy=`.")
+    if isinstance(start, int | float) or getattr(start, "shape", None) == ():
+        return problem.constant_controls(start)
+    return cast(Controls, check_controls(problem, start))
 
 
 @eqx.filter_jit

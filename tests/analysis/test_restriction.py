@@ -49,15 +49,15 @@ def test_the_loss_is_the_gap_to_the_free_optimum(least):
     assert gap > 0.01
     assert loss.to_dict() == {
         "cost_free": pytest.approx(float(best.cost)),
-        "loss": pytest.approx(gap),
+        "value": pytest.approx(gap),
         "share": pytest.approx(gap / (idle - float(best.cost))),
         "standard_error": None,
         "converged": True,
     }
     assert "cost of the free optimum" in str(loss)
     unrestricted = policy_loss(free, best)
-    assert (unrestricted.loss, unrestricted.free) == (0, best)
-    assert np.isnan(policy_loss(problem, tbjax.solve(problem), max_iterations=1).loss)
+    assert (unrestricted.value, unrestricted.free) == (0, best)
+    assert np.isnan(policy_loss(problem, tbjax.solve(problem), max_iterations=1).value)
 
 
 @pytest.mark.slow
@@ -65,7 +65,7 @@ def test_a_coarser_class_loses_more():
     classes = [{"zones": ZONES}, {"zones": 0}, {"zones": 0, "intervals": 1}]
     problems = [on_a_grid(**control) for control in classes]
     assert [p.control_shapes["u"] for p in problems] == [(20, 3), (20, 1), (1, 1)]
-    losses = [policy_loss(problem, tbjax.solve(problem)).loss for problem in problems]
+    losses = [policy_loss(problem, tbjax.solve(problem)).value for problem in problems]
     assert 0 < losses[0] < losses[1] < losses[2]
 
 

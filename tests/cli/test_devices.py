@@ -34,10 +34,12 @@ def test_a_missing_device_is_an_error_and_never_a_fall_back(cli, device, message
 
 
 def test_device_and_precision_say_where_and_how_arrays_are_made(cli, monkeypatch):
-    from tbjax.cli import runs
+    from tbjax.analysis import estimate
 
-    seen, ending = [], runs.ending
-    monkeypatch.setattr(runs, "ending", lambda p, plan: seen.append(p.horizon) or ending(p, plan))
+    seen, ending = [], estimate.ending
+    monkeypatch.setattr(
+        estimate, "ending", lambda p, plan: seen.append(p.horizon) or ending(p, plan)
+    )
     single = cli(*SIMULATE, "--device", "cpu:1", "--precision", "float32").json["cost"]
     assert (seen[0].devices(), seen[0].dtype) == ({jax.devices("cpu")[1]}, np.float32)
     assert single == pytest.approx(cli(*SIMULATE).json["cost"], rel=1e-5)

@@ -82,10 +82,10 @@ def test_a_short_plan_is_printed(cli, sir_path):
 
 def test_loss_is_measured_against_the_free_optimum(cli, sir_path):
     data = cli("solve", sir_path, "--json", "--loss", "--set", "controls.u.intervals=2").json
-    assert set(data["loss"]) == {"cost_free", "loss", "share", "standard_error", "converged"}
+    assert set(data["loss"]) == {"cost_free", "value", "share", "standard_error", "converged"}
     assert data["loss"]["cost_free"] == near(tbjax.solve(sir_file()).cost, rel=1e-9)
-    assert data["loss"]["loss"] == near(data["cost"] - data["loss"]["cost_free"])
-    assert data["loss"]["loss"] > 0
+    assert data["loss"]["value"] == near(data["cost"] - data["loss"]["cost_free"])
+    assert data["loss"]["value"] > 0
 
 
 def test_compare_says_how_far_off_the_published_adjoint_is(cli, tmp_path):

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import tbjax
+from tbjax.analysis import estimate
 from tbjax.cli.scan import _axis
 from tbjax.report.tradeoff import trade_off
 from tbjax.solvers import batch
@@ -171,3 +172,16 @@ def test_mistakes_in_python_are_named(scenario):
     ]:
         with pytest.raises(tbjax.InputError, match=re.escape(message)):
             tbjax.scan(source, values)
+
+
+def test_a_fault_on_fresh_paths_is_a_failure_of_scan_and_of_solve(cli, file, monkeypatch):
+    def harsher(problem):
+        return problem.replace(parameters={"gamma": 3.0})  # a step then overdraws I
+
+    monkeypatch.setattr(estimate, "on_fresh_paths", harsher)
+    scanned = cli("scan", file, "--over", "initial.I=0.1", "--json")
+    solved = cli("solve", file, "--json")
+    assert (scanned.status, solved.status) == (1, 1)
+    for found in (scanned.json["points"][0], solved.json):
+        assert (found["converged"], found["status"], found["cost"]) == (False, "negative", None)
+        assert "On fresh paths: I went negative" in found["message"]

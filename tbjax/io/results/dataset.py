@@ -35,8 +35,7 @@ from tbjax.problem.risk import CVaR
 from tbjax.problem.samples import sample_count
 from tbjax.problem.trajectory import spaced_frames
 from tbjax.problem.validation import check_controls
-from tbjax.solvers.base import Status
-from tbjax.solvers.solution import Solution
+from tbjax.solvers.solution import Solution, status_name
 
 _SERIES = {
     "state": (("compartment", "frame", ...), "each compartment in each place"),
@@ -175,7 +174,7 @@ def _add_ensemble(result: xr.Dataset, problem: Problem) -> None:
 def _add_solution(result: xr.Dataset, solution: Solution) -> None:
     result.attrs |= {
         "solver": solution.solver,
-        "status": Status(int(solution.status)).name.lower(),
+        "status": status_name(solution),
         "message": solution.message,
         "residual": float(solution.residual),
         "tol": float(solution.tol),
