@@ -12,7 +12,7 @@ from tbjax.cli.output import Outcome, table
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    options.add_scenario(parser)
+    options.add_scenario(parser, figures=False)
     parser.add_argument(
         "--adjoint",
         choices=["exact", "published"],

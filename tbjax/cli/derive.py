@@ -13,7 +13,7 @@ FILES = {"text": "system.txt", "latex": "system.tex", "toml": "adjoint.toml"}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    options.add_scenario(parser)
+    options.add_scenario(parser, figures=False)
     parser.add_argument(
         "--format", choices=list(FILES), default="text", help="what to print (text)"
     )

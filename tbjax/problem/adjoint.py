@@ -35,11 +35,11 @@ class Adjoint(eqx.Module):
     form: Literal["continuous", "discrete"] = eqx.field(static=True, default="continuous")
     final: Callable[[State, Context], State] | None = eqx.field(default=None, converter=as_function)
     law: Rule | None = eqx.field(default=None, converter=as_function)
-    gradient: Rule | None = eqx.field(default=None, converter=as_function)
+    gradient: Rule | None = eqx.field(default=None, converter=as_function, kw_only=True)
     noise: Callable[[State, Controls, State, Draws, Context], State] | None = eqx.field(
-        default=None, converter=as_function
+        default=None, converter=as_function, kw_only=True
     )
-    exact: bool = eqx.field(static=True, default=False)
+    exact: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __check_init__(self) -> None:
         check_names([self.form], ["continuous", "discrete"], "form of adjoint")

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Literal, TypeAlias
 
-from tbjax.display import Table, Tabulated, facts
+from tbjax.display import Table, Tabulated, facts, sentences
 
 Part: TypeAlias = Literal["equations", "final", "law", "gradient", "noise"]
 """The argument of `Adjoint` that a finding is about."""
@@ -105,9 +105,9 @@ class Audit(Tabulated):
         return said
 
     def _tables(self) -> list[Table]:
-        verdict = [[finding.message] for finding in self.findings]
+        verdict = [finding.message for finding in self.findings]
         return [
-            Table([""], verdict, self.summary) if verdict else Table([""], [[self.summary]]),
+            sentences(verdict, self.summary) if verdict else sentences([self.summary]),
             facts(self.effects),
-            Table([""], [[note] for note in self.notes], "Notes"),
+            sentences(self.notes, "Notes"),
         ]

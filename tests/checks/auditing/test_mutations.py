@@ -79,7 +79,7 @@ def run_mutants(name, count, seed):
     assert examined(mutator.survey, mutator.table) == ([], [])
     named = 0
     while len(seen) < count:
-        kind = KINDS[len(seen) % len(KINDS)]
+        kind = rng.choice(KINDS)
         key, equation, term = rng.choice(mutator.terms)
         change = mutator.change(kind, term, rng)
         expected = {(PARTS[key], equation, c) for c in mutator.wrong_costates(change)}
