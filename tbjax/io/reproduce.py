@@ -107,8 +107,8 @@ def reproduce(
         result = to_dataset(scenario, solution, frames=FRAMES).assign_attrs(title=case.title)
         results[case.name], study = result, None
         if not _summary(case.name, result)["failure"]:
-            courses = (_course(result, run) for run in ("uncontrolled", "controlled"))
-            study = Study(scenario.problem, solution, *courses)
+            idle, best = (_course(result, run) for run in ("uncontrolled", "controlled"))
+            study = Study(scenario.problem, solution, idle, best)
             charts |= _drawings(case, study)
         findings += [_finding(case, claim, study) for claim in case.claims]
     return Replication(paper, results, tuple(findings), charts)

@@ -1,5 +1,7 @@
 """The model of the lost-to-follow-up paper."""
 
+from typing import Any
+
 from tbjax.models.lost_to_follow_up import adjoints
 from tbjax.models.lost_to_follow_up.model import LostToFollowUp
 from tbjax.models.system import Derivation, System
@@ -9,7 +11,7 @@ from tbjax.solvers.time_weighted import TimeWeightedSweep
 
 RUNNING = "L + B1 / 2 * u1^2 + B2 / 2 * u2^2"
 
-_CONTROLS = {"law": adjoints.law, "gradient": adjoints.gradient}
+_CONTROLS: dict[str, Any] = {"law": adjoints.law, "gradient": adjoints.gradient}
 
 SYSTEM = System(
     LostToFollowUp,

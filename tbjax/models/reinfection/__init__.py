@@ -1,5 +1,7 @@
 """The model of the reinfection paper."""
 
+from typing import Any
+
 from tbjax.models.reinfection import adjoints
 from tbjax.models.reinfection.model import Reinfection
 from tbjax.models.system import Derivation, System
@@ -9,7 +11,11 @@ from tbjax.solvers.single_pass import SinglePass
 RUNNING = "A1 * S + A2 * L1 + A3 * I + A4 * L2 + (B * u1^2 + C * u2^2 + D * u3^2 + E * u4^2) / 2"
 TERMINAL = "A1_end * S + A2_end * L1 + A3_end * I + A4_end * L2"
 
-_SHARED = {"final": adjoints.final, "law": adjoints.law, "gradient": adjoints.gradient}
+_SHARED: dict[str, Any] = {
+    "final": adjoints.final,
+    "law": adjoints.law,
+    "gradient": adjoints.gradient,
+}
 
 SYSTEM = System(
     Reinfection,

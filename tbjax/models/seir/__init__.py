@@ -1,5 +1,7 @@
 """The model of the diffusion paper and of the lattice paper."""
 
+from typing import Any
+
 from tbjax.dynamics.spaces import Grid, Lattice, Point
 from tbjax.models.seir import adjoints
 from tbjax.models.seir.model import SEIR
@@ -9,7 +11,7 @@ from tbjax.problem.adjoint import Adjoint
 RUNNING = "rho1 * E + rho2 * I + eta1 / 2 * chemoprophylaxis^2 + eta2 / 2 * treatment^2"
 TERMINAL = "rho1 * E + rho2 * I"
 
-_CONTROLS = {"law": adjoints.law, "gradient": adjoints.gradient}
+_CONTROLS: dict[str, Any] = {"law": adjoints.law, "gradient": adjoints.gradient}
 _LATTICE = Adjoint(
     adjoints.published_lattice, "discrete", adjoints.final, adjoints.published_lattice_law
 )
