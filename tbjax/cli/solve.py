@@ -132,7 +132,9 @@ def _outcome(scenario: "Scenario", solution: "Solution", best: "Ending", seconds
     if not failure:
         display += _plans(scenario, solution)
     if limits:
-        display.append(table(["constraint", "value", "multiplier"], [c.values() for c in limits]))
+        display.append(
+            table(["constraint", "value", "multiplier"], [[*c.values()] for c in limits])
+        )
     if problem.noise:
         display.append(
             f"These are means over {problem.noise.paths:,} fresh paths, ± standard error."

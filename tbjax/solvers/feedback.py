@@ -138,7 +138,7 @@ def train(
     weights, rest = _split(policy)
     weights = jax.tree.map(lambda leaf: jnp.asarray(leaf, problem.dtype), weights)
     optimiser, name = _optimiser(solver)
-    method = Training(optimiser, name, rest)
+    method = Training(optimiser=optimiser, name=name, rest=rest)
     memory.require_room(problem, memory.gradient_bytes(problem), "The training")
     if is_traced(problem, weights):
         problem, weights = _without_derivative((problem, weights))
