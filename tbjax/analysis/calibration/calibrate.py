@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -105,4 +106,4 @@ def _sampled(drawn: Posterior) -> _Uncertainty:
 
 @eqx.filter_jit
 def _values(history: History, points: np.ndarray) -> Array:
-    return jax.vmap(history.values)(points)
+    return jax.vmap(history.values)(jnp.asarray(points))

@@ -60,17 +60,17 @@ class Level(eqx.Module):
 class Ridge(eqx.Module):
     """z₀, L, the quadratic, and the level if it is what makes the stiffest axis stiff."""
 
-    centre: Float[np.ndarray, " n"]
-    axes: Float[np.ndarray, "n n"]
-    bend: Float[np.ndarray, "n n n"]
-    level: Level | None = None
+    centre: Point
+    axes: Float[Array, "n n"]
+    bend: Float[Array, "n n n"]
+    level: Level | None
 
     def point(self, history: History, w: Point) -> Point:
         """z."""
         v = w + self.bend @ w @ w / 2
         if self.level is None:
             return self.centre + self.axes @ v
-        z, axis = self.centre + self.axes[:, :-1] @ v[:-1], jnp.asarray(self.axes[:, -1])
+        z, axis = self.centre + self.axes[:, :-1] @ v[:-1], self.axes[:, -1]
         return z + axis * (w[-1] + self.level.shift(history, z, axis, w))
 
 
@@ -85,7 +85,8 @@ def ridge_at(history: History, evidence: Evidence, mode: Mode) -> Ridge:
 
     bend = -np.einsum("ri,jrk->ijk", mode.jacobian @ axes, [change(axis) for axis in axes.T])
     looser = np.tri(count, k=-1)
-    ridge = Ridge(mode.z, axes, bend * looser[:, :, None] * looser[:, None, :])
+    bend = bend * looser[:, :, None] * looser[:, None, :]
+    ridge = Ridge(jnp.asarray(mode.z), jnp.asarray(axes), jnp.asarray(bend), None)
     if not history.from_equilibrium:
         return ridge
     pull = (mode.jacobian @ axes[:, -1])[:-count].reshape(len(history.observed), -1)

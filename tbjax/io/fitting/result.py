@@ -149,5 +149,7 @@ def _about_sampling(sampling: Sampling) -> Iterator[str]:
 
 
 def _scores(score: Score) -> list[object]:
-    within = [None if n is None else f"{n} of {score.years}" for n in score[1::2]]
-    return [*within, *(round(100 * e, 1) for e in score[2::2])]
+    within = [
+        None if n is None else f"{n} of {score.years}" for n in (score.within, score.trend_within)
+    ]
+    return [*within, *(round(100 * e, 1) for e in (score.error, score.trend_error))]
