@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-REPEAT_SECONDS = 3.0
+REPEAT_SECONDS = 8.0
 """A call is repeated for about this long."""
 
 
