@@ -1,6 +1,8 @@
 """Tests run in float64, and see two CPU devices."""
 
+import gc
 import json
+import os
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,6 +11,16 @@ import pytest
 from hypothesis import settings
 
 from tbjax.cli import main
+
+# Most of a test run is tracing and compiling small problems, so spend less on both.
+QUICK_COMPILE = [
+    "--xla_backend_optimization_level=1",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    *(["--xla_cpu_use_fusion_emitters=false"] if jax.__version__ == "0.10.2" else []),
+]
+os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILE))
+gc.set_threshold(100_000)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
