@@ -36,7 +36,10 @@ def text_table(columns: Sequence[str], rows: Rows, title: str | None = None) -> 
     lines = [[cell(value) for value in row] for row in ([columns] if any(columns) else []) + rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     pads = [str.ljust if side == "left" else str.rjust for side in alignments(len(columns), rows)]
-    padded = [[pad(*item) for pad, *item in zip(pads, line, widths, strict=True)] for line in lines]
+    padded = [
+        [pad(text, width) for pad, text, width in zip(pads, line, widths, strict=True)]
+        for line in lines
+    ]
     return "\n".join(([title] if title else []) + ["  ".join(line).rstrip() for line in padded])
 
 

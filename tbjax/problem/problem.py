@@ -334,7 +334,7 @@ def _values(given: Mapping[str, Any]) -> dict[str, Any]:
 def _split_parameters(given: Mapping[str, Any]) -> tuple[dict[str, Array], dict[str, Schedule]]:
     """The parameters that are numbers, and those that are functions."""
     values = _values(given)
-    schedules = {name: value for name, value in values.items() if callable(value)}
+    schedules: dict[str, Any] = {name: value for name, value in values.items() if callable(value)}
     return {name: value for name, value in values.items() if name not in schedules}, schedules
 
 

@@ -7,7 +7,7 @@ that share is Richardson's estimate of the error, which is each check's value.
 import dataclasses
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -69,7 +69,7 @@ def in_space(
         if factor > 1:  # both grids take the steps that the finer needs, so only the cells differ
             problem, plan = shorter_steps(problem, plan, factor)
             run = survey(problem, plan)
-        finer = survey(*smaller_cells(problem, dict(plan)))
+        finer = survey(*smaller_cells(problem, cast(Controls, plan)))
     except InputError as error:
         return skipped("grid", str(error))
     except (TypeError, ValueError) as error:

@@ -124,4 +124,4 @@ def _ritz_values(
         vector, before = image / beside[-1], vector
     if not np.isfinite(beside).all():
         return np.array([np.nan])
-    return scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1])
+    return np.asarray(scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1]))

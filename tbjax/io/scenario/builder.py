@@ -129,7 +129,8 @@ class Builder:
             raise InputError(
                 f"parameters: the model {self.table.model.name!r} needs {', '.join(missing)}.{near}"
             )
-        model = self.system.model(**dict.fromkeys(needed, 0.0))
+        zeros: dict[str, Any] = dict.fromkeys(needed, 0.0)
+        model = self.system.model(**zeros)
         self.vocabulary.used.update(needed, self.system.controls)
         names: list[str] = []
 
